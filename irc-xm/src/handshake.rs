@@ -1,0 +1,104 @@
+//! How the two ends of a new socket agree on a link.
+//!
+//! The caller says hello, and offers a segment if it wants the XM path. The listener's answer
+//! settles the path or refuses the call.
+
+use std::time::Duration;
+
+use bincode::{Decode, Encode};
+
+use crate::error::Error;
+use crate::frame::{decode, encode};
+use crate::link::{Access, Link};
+use crate::socket::Socket;
+use crate::xm::{Area, End};
+
+const VERSION: u32 = 1;
+
+/// How long either end waits for the other's part.
+const PATIENCE: Duration = Duration::from_secs(5);
+
+#[derive(Encode, Decode)]
+struct Hello {
+    version: u32,
+    /// The caller's name, if it is logged on.
+    name: Option<String>,
+}
+
+#[derive(Encode, Decode)]
+enum Answer {
+    WrongVersion { supported: u32 },
+    NoFreePath,
+    Xm,
+    Svc { why_not_xm: String },
+}
+
+pub(crate) fn call(
+    mut socket: Socket,
+    own: Option<&str>,
+    partner: &str,
+    access: Access,
+) -> Result<Link, Error> {
+    let area = match access {
+        Access::Svc => Err("the SVC path was asked for".to_owned()),
+        Access::Auto | Access::Xm => {
+            Area::create().map_err(|error| format!("a segment cannot be made: {error}"))
+        }
+    };
+    let mut buffer = Vec::new();
+    encode(&Hello { version: VERSION, name: own.map(str::to_owned) }, &mut buffer)?;
+    match socket.send(&buffer, area.as_ref().ok().map(Area::descriptor).as_slice()) {
+        // A listener with no free path answers and hangs up without reading.
+        Ok(()) | Err(Error::Disconnected) => socket.receive(Some(PATIENCE))?,
+        Err(error) => return Err(error),
+    }
+    let area = match decode(socket.message())? {
+        Answer::Xm => area,
+        Answer::Svc { why_not_xm } => area.and(Err(why_not_xm)),
+        Answer::NoFreePath => return Err(Error::NoFreePath(partner.to_owned())),
+        Answer::WrongVersion { supported } => {
+            return Err(Error::Protocol(format!(
+                "it speaks version {supported}, and this program {VERSION}"
+            )));
+        }
+    };
+    match area {
+        Err(reason) if access == Access::Xm => Err(Error::XmUnavailable(reason)),
+        area => Link::new(socket, area, End::Caller, Some(partner.to_owned())),
+    }
+}
+
+pub(crate) fn answer(mut socket: Socket, allows_xm: bool) -> Result<Link, Error> {
+    socket.receive(Some(PATIENCE))?;
+    let hello: Hello = decode(socket.message())?;
+    if hello.version != VERSION {
+        reply(&socket, &Answer::WrongVersion { supported: VERSION })?;
+        return Err(Error::Protocol(format!(
+            "it speaks version {}, and this program {VERSION}",
+            hello.version
+        )));
+    }
+    let name = hello.name.as_deref().map(crate::directory::checked_name).transpose()?;
+    let area = match socket.take_descriptors().pop() {
+        None => Err("the caller offered no segment".to_owned()),
+        Some(_) if !allows_xm => Err("the partner does not allow it".to_owned()),
+        Some(offered) => {
+            Area::adopt(offered).map_err(|error| format!("the segment cannot be mapped: {error}"))
+        }
+    };
+    let answer = area
+        .as_ref()
+        .map_or_else(|reason| Answer::Svc { why_not_xm: reason.clone() }, |_| Answer::Xm);
+    reply(&socket, &answer)?;
+    Link::new(socket, area, End::Listener, name)
+}
+
+pub(crate) fn refuse(socket: &Socket) -> Result<(), Error> {
+    reply(socket, &Answer::NoFreePath)
+}
+
+fn reply(socket: &Socket, answer: &Answer) -> Result<(), Error> {
+    let mut buffer = Vec::new();
+    encode(answer, &mut buffer)?;
+    socket.send(&buffer, &[])
+}

@@ -1,0 +1,43 @@
+//! Conversations between two Linux processes (IBM: CICS interregion communication).
+//!
+//! A [`User`] logs on to a [`Directory`] under a name, and others connect to it. A connection is
+//! a [`Link`], on which the two ends take turns. Its data moves through memory that only they
+//! have mapped ([`Path::Xm`]) or through a Unix socket ([`Path::Svc`]). Either way, each end
+//! gets an error when the other dies.
+//!
+//! ```
+//! use irc_xm::{Access, Directory, Limits};
+//!
+//! # fn main() -> Result<(), irc_xm::Error> {
+//! # let folder = tempfile::tempdir().unwrap();
+//! let directory = Directory::at(folder.path());
+//! let server = directory.logon("SHOUT", Limits::default())?;
+//! std::thread::spawn(move || -> Result<(), irc_xm::Error> {
+//!     let mut link = server.accept()?.establish()?;
+//!     let text = link.receive(None)?.to_ascii_uppercase();
+//!     link.switch(&text)
+//! });
+//!
+//! let mut link = directory.connect("SHOUT", Access::Auto)?;
+//! link.switch(b"hello")?;
+//! assert_eq!(link.receive(None)?, b"HELLO");
+//! # Ok(())
+//! # }
+//! ```
+
+#![forbid(unsafe_code)]
+
+mod directory;
+mod error;
+mod frame;
+mod handshake;
+mod link;
+mod socket;
+mod user;
+mod xm;
+
+pub use directory::Directory;
+pub use error::Error;
+pub use link::{Access, Link, MAX_MESSAGE_BYTES, Path};
+pub use shm_layout::Credentials;
+pub use user::{Incoming, Limits, User};

@@ -1,0 +1,106 @@
+//! The short names of systems, structures, transactions, programs and terminals.
+
+use std::fmt;
+use std::str::FromStr;
+
+use serde::{Deserialize, Serialize};
+
+/// One to eight of `A-Z`, `0-9`, `@`, `#` and `$`. Lower case is accepted and folded.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[serde(try_from = "String", into = "String")]
+pub struct Name([u8; Name::MAX_LEN]);
+
+/// Text that is not a [`Name`].
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{0:?} is not a valid name: use 1 to 8 letters, digits, @, # or $")]
+pub struct BadName(String);
+
+impl Name {
+    /// The most characters in a name.
+    pub const MAX_LEN: usize = 8;
+
+    /// How much of a bad name is quoted in the error.
+    const QUOTED_LEN: usize = 40;
+
+    /// A name that is written in the source.
+    ///
+    /// # Panics
+    ///
+    /// If `text` is not a valid name. In a constant, that is a compile error.
+    pub const fn literal(text: &str) -> Self {
+        Self::parse(text.as_bytes()).expect("a literal name is valid")
+    }
+
+    /// Validates `text`.
+    pub fn from_bytes(text: &[u8]) -> Result<Self, BadName> {
+        let quoted =
+            || String::from_utf8_lossy(&text[..text.len().min(Self::QUOTED_LEN)]).into_owned();
+        Self::parse(text).ok_or_else(|| BadName(quoted()))
+    }
+
+    /// Validates a name that is padded with blanks.
+    pub fn from_padded(padded: [u8; Self::MAX_LEN]) -> Result<Self, BadName> {
+        Self::from_bytes(padded.trim_ascii_end())
+    }
+
+    const fn parse(text: &[u8]) -> Option<Self> {
+        if text.is_empty() || text.len() > Self::MAX_LEN {
+            return None;
+        }
+        let mut padded = [b' '; Self::MAX_LEN];
+        let mut index = 0;
+        while index < text.len() {
+            let byte = text[index];
+            if !byte.is_ascii_alphanumeric() && !matches!(byte, b'@' | b'#' | b'$') {
+                return None;
+            }
+            padded[index] = byte.to_ascii_uppercase();
+            index += 1;
+        }
+        Some(Self(padded))
+    }
+
+    /// The name, padded with blanks.
+    pub fn padded(self) -> [u8; Self::MAX_LEN] {
+        self.0
+    }
+
+    /// The name, without padding.
+    pub fn as_str(&self) -> &str {
+        std::str::from_utf8(self.0.trim_ascii_end()).expect("a name is ASCII")
+    }
+}
+
+impl FromStr for Name {
+    type Err = BadName;
+
+    fn from_str(text: &str) -> Result<Self, BadName> {
+        Self::from_bytes(text.as_bytes())
+    }
+}
+
+impl TryFrom<String> for Name {
+    type Error = BadName;
+
+    fn try_from(text: String) -> Result<Self, BadName> {
+        text.parse()
+    }
+}
+
+impl From<Name> for String {
+    fn from(name: Name) -> Self {
+        name.as_str().to_owned()
+    }
+}
+
+impl fmt::Display for Name {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.pad(self.as_str())
+    }
+}
+
+impl fmt::Debug for Name {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(self, formatter)
+    }
+}

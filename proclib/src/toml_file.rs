@@ -1,0 +1,148 @@
+//! Reading and writing `sharedq.toml`.
+
+use std::fs::File;
+use std::io::{self, Read};
+use std::ops::Range;
+use std::path::{Path, PathBuf};
+
+use annotate_snippets::{AnnotationKind, Level, Renderer, Snippet};
+use encoding_rs::{Encoding, UTF_8};
+use toml::de::{DeTable, DeValue};
+
+use crate::check::{SHOWN, problems};
+use crate::config::{Config, MIB};
+
+const MAX_FILE_BYTES: u64 = 16 * MIB;
+
+/// Old DOS tools end a text file with this character.
+const END_OF_FILE_MARK: char = '\x1a';
+
+/// Why a configuration cannot be used.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum ConfigError {
+    /// The file cannot be read.
+    #[error(
+        "cannot read the configuration {path:?}: {cause}\n  help: check the path and its permissions"
+    )]
+    Unreadable {
+        /// The file.
+        path: PathBuf,
+        /// What went wrong.
+        cause: io::Error,
+    },
+    /// The file is wrong. The text shows each place, with its cause and remedy.
+    #[error("{0}")]
+    Invalid(String),
+}
+
+impl Config {
+    /// Reads and checks a TOML file, in UTF-8 or, with a byte-order mark, UTF-16.
+    ///
+    /// A program's path is taken from the file's folder if it is relative and has a slash.
+    pub fn from_file(path: &Path) -> Result<Self, ConfigError> {
+        let unreadable = |cause| ConfigError::Unreadable { path: path.to_owned(), cause };
+        let mut bytes = Vec::new();
+        let file = File::open(path).map_err(unreadable)?;
+        file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes).map_err(unreadable)?;
+        let origin = path.display().to_string();
+        let mut config = Self::from_toml(&decode(&bytes, &origin)?, &origin)?;
+        let path = std::path::absolute(path).map_err(unreadable)?;
+        for executable in
+            config.programs.iter_mut().filter_map(|program| program.command.first_mut())
+        {
+            if let Some(folder) = path.parent().filter(|_| executable.contains('/')) {
+                *executable = folder.join(&*executable).to_string_lossy().into_owned();
+            }
+        }
+        Ok(config)
+    }
+
+    /// Parses and checks TOML text. Errors name `origin` as the file.
+    pub fn from_toml(text: &str, origin: &str) -> Result<Self, ConfigError> {
+        let invalid =
+            |report: String| ConfigError::Invalid(report.trim_start_matches("error: ").to_owned());
+        let syntax = |error: toml::de::Error| {
+            let remedy = "docs/configuration.md lists every setting";
+            invalid(render(text, origin, error.span(), error.message(), remedy))
+        };
+        let mut config: Self = toml::from_str(text).map_err(syntax)?;
+        let document = DeValue::Table(DeTable::parse(text).map_err(syntax)?.into_inner());
+        config.drop_unusable_samples(&document);
+        let problems = problems(&config);
+        if problems.is_empty() {
+            return Ok(config);
+        }
+        let mut reports: Vec<String> = (problems.iter().take(SHOWN))
+            .map(|each| {
+                render(text, origin, locate(&document, &each.setting), &each.cause, &each.remedy)
+            })
+            .collect();
+        if problems.len() > SHOWN {
+            reports.push(format!("and {} more", problems.len() - SHOWN));
+        }
+        Err(invalid(reports.join("\n\n")))
+    }
+
+    /// The configuration as TOML that reads back the same.
+    pub fn to_toml(&self) -> String {
+        toml::to_string(self).expect("the model holds only what TOML can express")
+    }
+
+    /// A file with programs of its own has replaced the one that the sample transaction runs.
+    fn drop_unusable_samples(&mut self, document: &DeValue<'_>) {
+        if document.get("program").is_some() && document.get("transaction").is_none() {
+            self.transactions.clear();
+        }
+    }
+}
+
+fn decode(bytes: &[u8], origin: &str) -> Result<String, ConfigError> {
+    if bytes.len() as u64 > MAX_FILE_BYTES {
+        let report =
+            format!("{origin} is larger than 16 MiB\n  help: check that it is the right file");
+        return Err(ConfigError::Invalid(report));
+    }
+    let (encoding, mark_len) = Encoding::for_bom(bytes).unwrap_or((UTF_8, 0));
+    let (text, had_errors) = encoding.decode_without_bom_handling(&bytes[mark_len..]);
+    let flaw = text.find(|character| {
+        character == '\0' || (had_errors && character == char::REPLACEMENT_CHARACTER)
+    });
+    if let Some(offset) = flaw {
+        let (line, encoding) = (text[..offset].matches('\n').count() + 1, encoding.name());
+        let report = format!(
+            "line {line} of {origin} is not {encoding} text\n  help: save the file as UTF-8"
+        );
+        return Err(ConfigError::Invalid(report));
+    }
+    Ok(text.trim_end_matches(END_OF_FILE_MARK).replace("\r\n", "\n").replace('\r', "\n"))
+}
+
+/// Where in the text the value of `setting` stands, unless it is a default.
+fn locate(document: &DeValue<'_>, setting: &str) -> Option<Range<usize>> {
+    let (mut value, mut span) = (document, None);
+    for step in setting.split('.') {
+        let next = match step.parse::<usize>() {
+            Ok(position) => value.get(position)?,
+            Err(_) => value.get(step)?,
+        };
+        (value, span) = (next.get_ref(), Some(next.span()));
+    }
+    span
+}
+
+fn render(
+    text: &str,
+    origin: &str,
+    span: Option<Range<usize>>,
+    cause: &str,
+    remedy: &str,
+) -> String {
+    let Some(span) = span else {
+        return format!("error: {origin}: {}\n  help: {remedy}", cause.escape_debug());
+    };
+    let place = Snippet::source(text).path(origin).annotation(AnnotationKind::Primary.span(span));
+    let report =
+        Level::ERROR.primary_title(cause).element(place).element(Level::HELP.message(remedy));
+    Renderer::plain().render(&[report])
+}

@@ -1,0 +1,32 @@
+//! The building blocks for memory that several processes share, any of which may be killed at
+//! any instruction.
+//!
+//! - [`Segment`] maps a file and hands out bounds-checked [`View`]s and [`Table`]s of it.
+//! - [`Latch`] is the cross-process lock, and [`Hold`] makes changes under it through an undo
+//!   [`Journal`].
+//! - [`Ecb`] wakes one waiter, with no system call when nobody sleeps.
+//! - [`Presence`] is the kernel's proof that a process is alive or dead.
+//!
+//! This is the only crate of sharedq that contains `unsafe` code.
+
+mod crash;
+mod ecb;
+mod fork;
+mod futex;
+mod journal;
+mod latch;
+mod presence;
+mod process;
+mod segment;
+mod shared;
+
+pub use crash::crash_point;
+pub use ecb::{Ecb, Spin, Tickets};
+pub use fork::ForkGuard;
+pub use futex::Futex;
+pub use journal::{Hold, JOURNAL_CAPACITY, Journal};
+pub use latch::{Holder, Latch};
+pub use presence::{Claim, Presence, await_absence, is_present};
+pub use process::{Credentials, ProcessIdentity, peer_credentials};
+pub use segment::{FileBytes, Format, Preamble, Segment, SegmentError, Table, View};
+pub use shared::{Bytes, Shared, Word, Word32, Word64};

@@ -1,0 +1,88 @@
+//! Naming another process without ever mistaking a stranger for it.
+
+use std::fs;
+use std::io;
+use std::os::fd::{AsRawFd, OwnedFd};
+use std::os::unix::fs::MetadataExt;
+use std::os::unix::net::UnixStream;
+
+use rustix::process::{Pid, PidfdFlags, pidfd_open};
+
+/// Who is at the other end of a socket, according to the kernel.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Credentials {
+    /// The process id as the caller sees it, or 0 if its PID namespace hides the peer.
+    pub pid: u32,
+    /// The effective user id.
+    pub uid: u32,
+    /// The effective group id.
+    pub gid: u32,
+}
+
+/// Asks the kernel who connected `socket`.
+pub fn peer_credentials(socket: &UnixStream) -> io::Result<Credentials> {
+    let mut peer = libc::ucred { pid: 0, uid: 0, gid: 0 };
+    let mut len = size_of::<libc::ucred>() as libc::socklen_t;
+    // SAFETY: the descriptor is open, and `len` is the size of the buffer passed.
+    let status = unsafe {
+        libc::getsockopt(
+            socket.as_raw_fd(),
+            libc::SOL_SOCKET,
+            libc::SO_PEERCRED,
+            (&raw mut peer).cast(),
+            &raw mut len,
+        )
+    };
+    if status != 0 {
+        return Err(io::Error::last_os_error());
+    }
+    Ok(Credentials { pid: peer.pid.cast_unsigned(), uid: peer.uid, gid: peer.gid })
+}
+
+/// A process id with what makes it unique: the namespace that it was seen from, and when the
+/// process started. The default value names no process.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct ProcessIdentity {
+    /// The process id.
+    pub pid: u32,
+    /// The inode of the PID namespace in which `pid` has that meaning.
+    pub namespace: u64,
+    /// The start time, in clock ticks since boot.
+    pub started: u64,
+}
+
+impl ProcessIdentity {
+    /// The position of `starttime` in `/proc/PID/stat`, counted from the state field.
+    const START_TIME_FIELD: usize = 19;
+
+    /// The process that has `pid` now. If `/proc` does not show it, only `pid` is filled in.
+    pub fn of(pid: u32) -> Self {
+        let described = || {
+            let namespace = fs::metadata("/proc/self/ns/pid").ok()?.ino();
+            let started = stat_field(pid, Self::START_TIME_FIELD)?.parse().ok()?;
+            Some(Self { pid, namespace, started })
+        };
+        described().unwrap_or(Self { pid, ..Self::default() })
+    }
+
+    /// A pidfd for the process, if it still exists and the caller can see it.
+    pub fn open(self) -> Option<OwnedFd> {
+        let pid = Pid::from_raw(self.pid.try_into().ok()?)?;
+        let handle = pidfd_open(pid, PidfdFlags::empty()).ok()?;
+        // Compared after opening: the handle cannot come to mean another process.
+        (self.namespace != 0 && Self::of(self.pid) == self).then_some(handle)
+    }
+
+    /// Whether a signal or a debugger has stopped the process.
+    pub fn is_stopped(self) -> bool {
+        stat_field(self.pid, 0).is_some_and(|state| state.eq_ignore_ascii_case("T"))
+    }
+}
+
+fn stat_field(pid: u32, index: usize) -> Option<String> {
+    let stat = fs::read(format!("/proc/{pid}/stat")).ok()?;
+    // The command name before the fields may hold any bytes, brackets included.
+    let stat = String::from_utf8_lossy(&stat);
+    let (_, fields) = stat.rsplit_once(')')?;
+    fields.split_whitespace().nth(index).map(str::to_owned)
+}
