@@ -7,7 +7,7 @@ use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt, PermissionsExt};
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::PathBuf;
 
-use shm_layout::{Claim, is_present};
+use shm_layout::{Presence, is_present};
 
 use crate::error::Error;
 use crate::handshake;
@@ -35,10 +35,9 @@ impl Directory {
         DirBuilder::new().recursive(true).mode(0o700).create(&self.0)?;
         let lock =
             File::options().create(true).append(true).mode(0o600).open(self.lock_path(&name))?;
-        let Some(claim) = Claim::take(&lock, 0)? else {
+        let Some(presence) = Presence::claim(&lock, &[0])? else {
             return Err(Error::DuplicateName(name));
         };
-        let presence = claim.into_presence()?;
         let listener = self.with_socket_path(&name, |path| {
             // An earlier owner of the name may have left its socket.
             let _ = fs::remove_file(path);

@@ -117,6 +117,11 @@ impl Link {
         self.socket.lifeline().is_cut(Some(Duration::ZERO))
     }
 
+    /// Sleeps until the partner has disconnected or died.
+    pub fn await_break(&self) {
+        self.socket.lifeline().is_cut(None);
+    }
+
     /// Sends a message and gives the turn to the partner.
     pub fn switch(&mut self, message: &[u8]) -> Result<(), Error> {
         self.switch_with(message, &[])

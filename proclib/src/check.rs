@@ -11,7 +11,7 @@ use crate::units::show_size;
 const SYSTEMS: RangeInclusive<usize> = 1..=32;
 const MAX_REGIONS: u32 = 99;
 const ATTEMPTS: RangeInclusive<u32> = 1..=1_000_000;
-const STRUCTURE_SIZE: RangeInclusive<u64> = 256 * 1024..=1024 * 1024 * MIB;
+const FACILITIES: RangeInclusive<usize> = 1..=8;
 const LOG_BUFFER: RangeInclusive<u64> = MIB..=1024 * MIB;
 const CHECKPOINT_AFTER: RangeInclusive<u64> = MIB..=64 * 1024 * MIB;
 const STALL_LIMIT: RangeInclusive<Duration> =
@@ -31,7 +31,8 @@ struct Problems(Vec<Problem>);
 /// Every rule that `config` breaks.
 pub(crate) fn problems(config: &Config) -> Vec<Problem> {
     let mut problems = Problems::default();
-    problems.check_structure("structure.msgq", &config.structures.msgq);
+    let facilities = problems.check_facilities(config);
+    problems.check_structure("structure.msgq", &config.structures.msgq, &facilities);
     let systems = problems.check_systems(config);
     let programs = problems.check_programs(config);
     problems.check_transactions(config, &systems, &programs);
@@ -43,10 +44,38 @@ impl Problems {
         self.0.push(Problem { setting, cause: cause.into(), remedy: remedy.into() });
     }
 
-    fn check_structure(&mut self, table: &str, structure: &Structure) {
+    fn check_facilities(&mut self, config: &Config) -> HashSet<Name> {
+        if !FACILITIES.contains(&config.facilities.len()) {
+            let cause = format!("a group cannot have {} facilities", config.facilities.len());
+            self.add("facility".into(), cause, format!("define from 1 to {}", FACILITIES.end()));
+        }
+        self.unique("facility", "name", config.facilities.iter().map(|facility| facility.name))
+    }
+
+    fn check_structure(&mut self, table: &str, structure: &Structure, facilities: &HashSet<Name>) {
+        for (position, &facility) in structure.preference.iter().enumerate() {
+            self.refer(format!("{table}.preference.{position}"), "facility", facility, facilities);
+        }
+        let below_high = u64::from(structure.high_offload.saturating_sub(1));
+        for (key, value, range) in [
+            ("overflow_threshold", structure.overflow_threshold.into(), 50..=100),
+            ("high_offload", structure.high_offload.into(), 1..=99),
+            ("low_offload", structure.low_offload.into(), 0..=below_high),
+            (
+                "system_checkpoint_after",
+                structure.system_checkpoint_after,
+                100..=u64::from(u32::MAX),
+            ),
+        ] {
+            if !range.contains(&value) {
+                let remedy = format!("choose from {} to {}", range.start(), range.end());
+                self.add(format!("{table}.{key}"), format!("`{key}` cannot be {value}"), remedy);
+            }
+        }
         for (key, bytes, range) in [
-            ("initial_size", structure.initial_size, STRUCTURE_SIZE),
-            ("size", structure.size, STRUCTURE_SIZE),
+            ("initial_size", structure.initial_size, Structure::SIZES),
+            ("size", structure.size, Structure::SIZES),
+            ("overflow_size", structure.overflow_size, 0..=*Structure::SIZES.end()),
             ("log_buffer", structure.log_buffer, LOG_BUFFER),
             ("checkpoint_after", structure.checkpoint_after, CHECKPOINT_AFTER),
         ] {

@@ -1,6 +1,8 @@
 //! The configuration model and its defaults.
 
 use std::fmt;
+use std::ops::RangeInclusive;
+use std::path::PathBuf;
 use std::str::FromStr;
 use std::time::Duration;
 
@@ -18,8 +20,9 @@ pub(crate) const MIB: u64 = 1 << 20;
 pub struct Config {
     /// What an acknowledgement promises.
     pub durability: Durability,
-    /// The name of the coupling facility.
-    pub facility: Name,
+    /// The coupling facilities. One holds the structure, and the others stand by.
+    #[serde(rename = "facility")]
+    pub facilities: Vec<Facility>,
     /// The shared-memory structures.
     #[serde(rename = "structure")]
     pub structures: Structures,
@@ -45,6 +48,18 @@ pub enum Durability {
     Memory,
 }
 
+/// A coupling facility.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Facility {
+    /// Its name.
+    pub name: Name,
+    /// The folder under which it makes segments, in place of `$SHAREDQ_SHM`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub folder: Option<PathBuf>,
+}
+
 /// The structures of a group, by their use.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -67,9 +82,25 @@ pub struct Structure {
     /// Bytes up to which it grows (IBM: SIZE).
     #[serde(with = "size")]
     pub size: u64,
+    /// Bytes set aside for the largest queues once the threshold is passed. With none, puts to
+    /// those queues are refused.
+    #[serde(with = "size")]
+    pub overflow_size: u64,
+    /// The percentage of `size` at which the largest queues overflow (IBM: OVFLWMAX).
+    pub overflow_threshold: u32,
+    /// The facilities that may hold it, best first (IBM: PREFLIST). If none is named, all may.
+    pub preference: Vec<Name>,
     /// Bytes of log that can wait for the disk. It is also the size of a log file.
     #[serde(with = "size")]
     pub log_buffer: u64,
+    /// The percentage of `log_buffer` at which it is written out early (IBM: HIGHOFFLOAD).
+    pub high_offload: u32,
+    /// The percentage of `log_buffer` that such a write leaves (IBM: LOWOFFLOAD).
+    pub low_offload: u32,
+    /// Log records between two system checkpoints of a queue server (IBM: SYSCHKPT).
+    pub system_checkpoint_after: u64,
+    /// Whether `sharedq down` takes a structure checkpoint (IBM: /CQSET SHUTDOWN SHAREDQ).
+    pub checkpoint_at_shutdown: bool,
     /// The least log, in bytes, that is worth a checkpoint.
     #[serde(with = "size")]
     pub checkpoint_after: u64,
@@ -93,6 +124,25 @@ pub struct System {
     /// Whether its queue server lets clients map the structure.
     #[serde(default = "System::default_xm")]
     pub xm: bool,
+    /// Whether the messages that it had locked stay locked after its death, until it restarts.
+    #[serde(default)]
+    pub hold: bool,
+    /// What the supervisor does when its control region dies.
+    #[serde(default)]
+    pub restart: Restart,
+}
+
+/// How a control region is started again after a failure.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Restart {
+    /// At once. Held messages return to their queues.
+    #[default]
+    Emergency,
+    /// At once. Held messages go to the cold queue.
+    Cold,
+    /// Not until an operator starts it.
+    Manual,
 }
 
 /// A message program. It has either `builtin` or `command`.
@@ -141,7 +191,7 @@ impl Default for Config {
         let system = |name, cqs| System::new(Name::literal(name), Name::literal(cqs));
         Self {
             durability: Durability::default(),
-            facility: Name::literal("CF01"),
+            facilities: vec![Facility { name: Name::literal("CF01"), folder: None }],
             structures: Structures::default(),
             systems: vec![system("IMSA", "CQSA"), system("IMSB", "CQSB")],
             programs: vec![Program {
@@ -165,17 +215,46 @@ impl Default for Structure {
             name: Name::literal("MSGQ"),
             initial_size: 8 * MIB,
             size: 4096 * MIB,
-            log_buffer: 16 * MIB,
+            overflow_size: 0,
+            overflow_threshold: 70,
+            preference: Vec::new(),
+            log_buffer: 8 * MIB,
+            high_offload: 50,
+            low_offload: 0,
+            system_checkpoint_after: 1_000_000,
+            checkpoint_at_shutdown: false,
             checkpoint_after: 64 * MIB,
             stall_limit: Duration::from_secs(10),
         }
     }
 }
 
+impl Config {
+    /// The facilities that may hold `structure`, best first.
+    pub fn preference(&self, structure: &Structure) -> Vec<Name> {
+        match &structure.preference[..] {
+            [] => self.facilities.iter().map(|facility| facility.name).collect(),
+            named => named.to_vec(),
+        }
+    }
+}
+
+impl Structure {
+    /// The values that `size` may have.
+    pub const SIZES: RangeInclusive<u64> = 256 * 1024..=1024 * 1024 * MIB;
+}
+
 impl System {
     /// A system with the default settings.
     pub fn new(name: Name, cqs: Name) -> Self {
-        Self { name, cqs, regions: Self::default_regions(), xm: Self::default_xm() }
+        Self {
+            name,
+            cqs,
+            regions: Self::default_regions(),
+            xm: Self::default_xm(),
+            hold: false,
+            restart: Restart::default(),
+        }
     }
 
     fn default_regions() -> u32 {

@@ -11,9 +11,10 @@ mod toml_file;
 mod units;
 
 pub use config::{
-    Builtin, Config, Durability, Program, Structure, Structures, System, Transaction,
+    Builtin, Config, Durability, Facility, Program, Restart, Structure, Structures, System,
+    Transaction,
 };
 pub use home::{Home, NoHome};
 pub use name::{BadName, Name};
 pub use toml_file::ConfigError;
-pub use units::show_size;
+pub use units::{parse_size, show_size};

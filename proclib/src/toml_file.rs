@@ -39,7 +39,7 @@ pub enum ConfigError {
 impl Config {
     /// Reads and checks a TOML file, in UTF-8 or, with a byte-order mark, UTF-16.
     ///
-    /// A program's path is taken from the file's folder if it is relative and has a slash.
+    /// Relative paths start at the file's folder. A command with no slash is looked for on `PATH`.
     pub fn from_file(path: &Path) -> Result<Self, ConfigError> {
         let unreadable = |cause| ConfigError::Unreadable { path: path.to_owned(), cause };
         let mut bytes = Vec::new();
@@ -48,11 +48,15 @@ impl Config {
         let origin = path.display().to_string();
         let mut config = Self::from_toml(&decode(&bytes, &origin)?, &origin)?;
         let path = std::path::absolute(path).map_err(unreadable)?;
+        let base = path.parent().unwrap_or(&path);
+        for folder in config.facilities.iter_mut().filter_map(|facility| facility.folder.as_mut()) {
+            *folder = base.join(&*folder).to_string_lossy().into_owned().into();
+        }
         for executable in
             config.programs.iter_mut().filter_map(|program| program.command.first_mut())
         {
-            if let Some(folder) = path.parent().filter(|_| executable.contains('/')) {
-                *executable = folder.join(&*executable).to_string_lossy().into_owned();
+            if executable.contains('/') {
+                *executable = base.join(&*executable).to_string_lossy().into_owned();
             }
         }
         Ok(config)

@@ -5,6 +5,11 @@ pub fn show_size(bytes: u64) -> String {
     bytesize::ByteSize(bytes).display().iec().to_string()
 }
 
+/// Reads a size such as `16 MiB`, `2g` or `4096`.
+pub fn parse_size(text: &str) -> Option<u64> {
+    text.trim().parse().ok().map(|size: bytesize::ByteSize| size.0)
+}
+
 /// A size: a number of bytes, or text such as `"16 MiB"`.
 pub(crate) mod size {
     use serde::de::Error;
@@ -19,9 +24,7 @@ pub(crate) mod size {
     pub(crate) fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<u64, D::Error> {
         let bytes = match toml::Value::deserialize(deserializer)? {
             toml::Value::Integer(bytes) => u64::try_from(bytes).ok(),
-            toml::Value::String(text) => {
-                text.trim().parse().ok().map(|size: bytesize::ByteSize| size.0)
-            }
+            toml::Value::String(text) => super::parse_size(&text),
             _ => None,
         };
         bytes.ok_or_else(|| D::Error::custom(EXPECTED))

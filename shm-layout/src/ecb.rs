@@ -194,19 +194,23 @@ impl Tickets {
 
     /// Declares every ticket up to `ticket` served, and wakes their holders.
     pub fn serve(&self, ticket: u32) {
-        // Pairs with the loads in `await_service`.
+        // Pairs with the load in `is_served`.
         if self.served.swap(ticket, Ordering::Release) != ticket {
             self.served.wake(EVERYONE);
         }
     }
 
+    /// Whether `ticket` has been served.
+    pub fn is_served(&self, ticket: u32) -> bool {
+        self.served.load(Ordering::Acquire).wrapping_sub(ticket).cast_signed() >= 0
+    }
+
     /// Sleeps at most once, for at most `patience`. Returns whether `ticket` has been served.
     pub fn await_service(&self, ticket: u32, patience: Duration) -> bool {
-        let covers = |served: u32| served.wrapping_sub(ticket).cast_signed() >= 0;
-        let served = self.served.load(Ordering::Acquire);
-        if !covers(served) {
-            self.served.sleep(served, patience);
+        let seen = self.served.peek();
+        if !self.is_served(ticket) {
+            self.served.sleep(seen, patience);
         }
-        covers(self.served.load(Ordering::Acquire))
+        self.is_served(ticket)
     }
 }

@@ -9,7 +9,7 @@ use crate::shared::{Word, Word32, Word64};
 use crate::shared_struct;
 
 /// The most words that one hold can change before it commits.
-pub const JOURNAL_CAPACITY: usize = 1 << 16;
+pub const JOURNAL_CAPACITY: usize = 1 << 17;
 
 /// Set in a journaled offset if the word has 64 bits. Aligned offsets leave the bit free.
 const WIDE: u64 = 1;
@@ -53,7 +53,7 @@ impl<'a> Hold<'a> {
     ) -> Result<Self, SegmentError> {
         let mut hold = Self { segment, latch, journal, base: segment.base(), len: 0 };
         if journal.len.get() != 0 {
-            hold.roll_back()?;
+            hold.undo()?;
         }
         Ok(hold)
     }
@@ -92,10 +92,16 @@ impl<'a> Hold<'a> {
         crash_point();
     }
 
-    /// Restores the words, newest first. The journal is emptied only at the end, so a rollback
+    /// Whether work that can wait for a later commit should do so.
+    #[inline]
+    pub fn is_half_full(&self) -> bool {
+        self.len >= JOURNAL_CAPACITY / 2
+    }
+
+    /// Restores the uncommitted words, newest first. The journal is emptied only at the end, so a rollback
     /// that is itself killed is simply run again.
     #[cold]
-    fn roll_back(&mut self) -> Result<(), SegmentError> {
+    pub fn undo(&mut self) -> Result<(), SegmentError> {
         let len = usize::try_from(self.journal.len.get()).unwrap_or(usize::MAX);
         let undos = self.journal.undos.get(..len).ok_or(SegmentError::OutOfBounds)?;
         for undo in undos.iter().rev() {
@@ -117,7 +123,7 @@ impl Drop for Hold<'_> {
     fn drop(&mut self) {
         if self.len != 0 {
             // A damaged journal stays as it is, for the next holder's `begin` to report.
-            let _ = self.roll_back();
+            let _ = self.undo();
         }
         self.latch.release();
     }

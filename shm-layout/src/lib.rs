@@ -26,7 +26,7 @@ pub use fork::ForkGuard;
 pub use futex::Futex;
 pub use journal::{Hold, JOURNAL_CAPACITY, Journal};
 pub use latch::{Holder, Latch};
-pub use presence::{Claim, Presence, await_absence, is_present};
+pub use presence::{Presence, await_absence, is_present};
 pub use process::{Credentials, ProcessIdentity, peer_credentials};
 pub use segment::{FileBytes, Format, Preamble, Segment, SegmentError, Table, View};
 pub use shared::{Bytes, Shared, Word, Word32, Word64};

@@ -8,57 +8,36 @@
 
 use std::fs::File;
 use std::io;
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
+use std::os::fd::AsRawFd;
 
 use memmap2::{Advice, MmapOptions, MmapRaw};
 
 use crate::fork::ForkGuard;
 
-/// A lock on one byte, in a descriptor that can still be passed to another process.
-pub struct Claim(OwnedFd);
-
-impl Claim {
-    /// Locks `byte` of `file`, which may lie past its end. Returns `None` if it is taken.
-    pub fn take(file: &File, byte: u64) -> io::Result<Option<Self>> {
-        // Opening the file again makes a description of its own, even if the file is unlinked.
-        let own = File::options()
-            .read(true)
-            .write(true)
-            .open(format!("/proc/self/fd/{}", file.as_raw_fd()))?;
-        match lock_call(&own, libc::F_OFD_SETLK, libc::F_WRLCK, byte) {
-            Ok(_) => Ok(Some(Self(own.into()))),
-            Err(error) if matches!(error.raw_os_error(), Some(libc::EAGAIN | libc::EACCES)) => {
-                Ok(None)
-            }
-            Err(error) => Err(error),
-        }
-    }
-
-    /// Ties the lock to this process. It passes to nobody else once every other copy of the
-    /// descriptor is closed.
-    pub fn into_presence(self) -> io::Result<Presence> {
-        let page = MmapOptions::new().len(1).map_raw_read_only(&self.0)?;
-        page.advise(Advice::DontFork)?;
-        Ok(Presence { page: Some(page), owner: ForkGuard::new() })
-    }
-}
-
-impl From<OwnedFd> for Claim {
-    fn from(received: OwnedFd) -> Self {
-        Self(received)
-    }
-}
-
-impl AsFd for Claim {
-    fn as_fd(&self) -> BorrowedFd<'_> {
-        self.0.as_fd()
-    }
-}
-
 /// A lock that lasts until it is dropped or its process dies.
 pub struct Presence {
     page: Option<MmapRaw>,
     owner: ForkGuard,
+}
+
+impl Presence {
+    /// Locks all of `bytes` in `file`, which may lie past its end. Returns `None` if one is taken.
+    pub fn claim(file: &File, bytes: &[u64]) -> io::Result<Option<Self>> {
+        // Opening the file again makes a description of its own, even if the file is unlinked.
+        let path = format!("/proc/self/fd/{}", file.as_raw_fd());
+        let own = File::options().read(true).write(true).open(path)?;
+        for &byte in bytes {
+            match lock_call(&own, libc::F_OFD_SETLK, libc::F_WRLCK, byte) {
+                Err(error) if matches!(error.raw_os_error(), Some(libc::EAGAIN | libc::EACCES)) => {
+                    return Ok(None);
+                }
+                locked => locked?,
+            };
+        }
+        let page = MmapOptions::new().len(1).map_raw_read_only(&own)?;
+        page.advise(Advice::DontFork)?;
+        Ok(Some(Self { page: Some(page), owner: ForkGuard::new() }))
+    }
 }
 
 impl Drop for Presence {
@@ -70,7 +49,7 @@ impl Drop for Presence {
     }
 }
 
-/// Whether a [`Claim`] or [`Presence`] holds `byte` of `file`.
+/// Whether a [`Presence`] holds `byte` of `file`.
 pub fn is_present(file: &File, byte: u64) -> io::Result<bool> {
     // Asking about a read lock overlooks those that `await_absence` holds for a moment.
     let found = lock_call(file, libc::F_OFD_GETLK, libc::F_RDLCK, byte)?;

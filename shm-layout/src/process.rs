@@ -6,6 +6,7 @@ use std::os::fd::{AsRawFd, OwnedFd};
 use std::os::unix::fs::MetadataExt;
 use std::os::unix::net::UnixStream;
 
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::process::{Pid, PidfdFlags, pidfd_open};
 
 /// Who is at the other end of a socket, according to the kernel.
@@ -71,6 +72,13 @@ impl ProcessIdentity {
         let handle = pidfd_open(pid, PidfdFlags::empty()).ok()?;
         // Compared after opening: the handle cannot come to mean another process.
         (self.namespace != 0 && Self::of(self.pid) == self).then_some(handle)
+    }
+
+    /// Whether the process exists and has not exited.
+    pub fn is_running(self) -> bool {
+        self.open().is_some_and(|handle| {
+            poll(&mut [PollFd::new(&handle, PollFlags::IN)], Some(&Timespec::default())) != Ok(1)
+        })
     }
 
     /// Whether a signal or a debugger has stopped the process.

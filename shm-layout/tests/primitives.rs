@@ -116,10 +116,10 @@ fn a_list_may_span_segments() {
 #[test]
 fn a_presence_holds_its_byte_until_it_is_dropped() {
     let file: File = tempfile::tempfile().unwrap();
-    let presence = Claim::take(&file, 77).unwrap().unwrap().into_presence().unwrap();
+    let presence = Presence::claim(&file, &[77]).unwrap().unwrap();
     assert!(is_present(&file, 77).unwrap());
     assert!(!is_present(&file, 78).unwrap());
-    assert!(Claim::take(&file, 77).unwrap().is_none());
+    assert!(Presence::claim(&file, &[78, 77]).unwrap().is_none());
     drop(presence);
     await_absence(&file, 77).unwrap();
     assert!(!is_present(&file, 77).unwrap());

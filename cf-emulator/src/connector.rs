@@ -1,0 +1,264 @@
+//! One user of a structure.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::{Duration, Instant};
+
+use proclib::show_size;
+use shm_layout::{Hold, Spin, Word};
+
+use crate::change::Change;
+use crate::error::{Error, Shortage};
+use crate::identity::{Identity, Profile, Token};
+use crate::layout::UNIT_BYTES;
+use crate::log::Writer;
+use crate::stall::{Awaited, PROBE_INTERVAL, Watch};
+use crate::structure::Structure;
+
+/// No sleep is longer, because nobody can wake a sleeper whose segment has been deleted.
+const LONGEST_SLEEP: Duration = Duration::from_secs(1);
+
+/// How long a change waits for the facility or for a checkpoint.
+const SPACE_PATIENCE: Duration = Duration::from_secs(30);
+const SPACE_POLL: Duration = Duration::from_millis(20);
+
+/// A thread's membership of a structure.
+///
+/// Dropping it is the same as dying: a queue server then releases what it had locked.
+pub struct Connector {
+    pub(crate) structure: Arc<Structure>,
+    pub(crate) identity: Arc<Identity>,
+    pub(crate) writer: Writer,
+    pub(crate) may_kill: bool,
+    system: [u8; 8],
+    spin: Spin,
+}
+
+impl Connector {
+    /// Joins `structure`. It keeps `previous`, an identity from an earlier structure, if it can.
+    pub fn join(
+        structure: Arc<Structure>,
+        previous: Option<Arc<Identity>>,
+        profile: &Profile,
+    ) -> Result<Self, Error> {
+        let identity = match previous.filter(|identity| structure.occupy(identity.token, profile)) {
+            Some(identity) => identity,
+            None => Arc::new(Identity::claim(&structure)?),
+        };
+        if !structure.occupy(identity.token, profile) {
+            return Err(Error::Lost);
+        }
+        Ok(Self::new(structure, identity, profile))
+    }
+
+    /// A connector that can take the latches of a structure whose slots may all be damaged.
+    pub(crate) fn visit(structure: Arc<Structure>, profile: &Profile) -> Result<Self, Error> {
+        let identity = Arc::new(Identity::claim_among(&structure, |_| true)?);
+        Ok(Self::new(structure, identity, profile))
+    }
+
+    fn new(structure: Arc<Structure>, identity: Arc<Identity>, profile: &Profile) -> Self {
+        let (writer, spin) = (Writer::default(), Spin::adaptive());
+        Self { structure, identity, writer, may_kill: false, system: profile.system, spin }
+    }
+
+    /// Makes this a server's connector: it kills a holder of the latch that is past the stall
+    /// limit, and it does not spin before it sleeps.
+    pub fn for_server(mut self) -> Self {
+        (self.may_kill, self.spin) = (true, Spin::never());
+        self
+    }
+
+    /// The structure.
+    #[inline]
+    pub fn structure(&self) -> &Arc<Structure> {
+        &self.structure
+    }
+
+    /// The identity, which can be carried to the structure that replaces this one.
+    pub fn identity(&self) -> &Arc<Identity> {
+        &self.identity
+    }
+
+    /// The connector's token.
+    #[inline]
+    pub fn token(&self) -> Token {
+        self.identity.token
+    }
+
+    /// Runs `work` under the latch, and commits what it did unless it fails.
+    ///
+    /// If it ran short of space, the change is undone, space is made, and `work` runs again.
+    #[inline]
+    pub fn apply<T>(
+        &mut self,
+        mut work: impl FnMut(&mut Change<'_>) -> Result<T, Error>,
+    ) -> Result<T, Error> {
+        let mut short_since = None;
+        loop {
+            let attempt = self.lock().and_then(|mut change| {
+                self.structure.ensure_in_use()?;
+                if self.structure.header.guarded.is_unfinished.get() != 0 {
+                    return Err(Error::Damaged("a long change was cut short"));
+                }
+                let result = work(&mut change)?;
+                change.commit()?;
+                Ok(result)
+            });
+            match attempt {
+                Err(Error::Short(shortage)) => {
+                    self.relieve(shortage, *short_since.get_or_insert_with(Instant::now))?
+                }
+                Err(error) => return Err(self.escalate(error)),
+                done => return done,
+            }
+        }
+    }
+
+    /// Turns damage into a request for a rebuild. Other errors pass through.
+    #[cold]
+    pub fn escalate(&self, error: Error) -> Error {
+        let Error::Damaged(what) = error else {
+            return error;
+        };
+        self.structure.give_up(what);
+        self.structure.ensure_in_use().err().unwrap_or(Error::Lost)
+    }
+
+    /// Sleeps until this connector is woken, for at most `timeout` and at most a second.
+    pub fn sleep(&mut self, timeout: Duration) -> bool {
+        self.structure
+            .slot(self.identity.token)
+            .ecb
+            .wait(timeout.min(LONGEST_SLEEP), &mut self.spin)
+    }
+
+    /// Takes the latch, whatever the structure's state.
+    #[inline]
+    pub(crate) fn lock(&self) -> Result<Change<'_>, Error> {
+        assert!(
+            !self.identity.process.has_forked(),
+            "a connector is used only by the process that made it"
+        );
+        let (structure, token) = (&*self.structure, self.token());
+        let guarded = &structure.header.guarded;
+        if !guarded.latch.try_acquire(token.0) {
+            self.await_latch()?;
+        }
+        let hold = Hold::begin(&structure.segment, &guarded.latch, &structure.header.journal);
+        let hold = hold.map_err(|_| Error::Damaged("its journal points outside it"))?;
+        guarded.progress.init(guarded.progress.get().wrapping_add(1));
+        Ok(Change::new(structure, hold, token, self.system))
+    }
+
+    #[cold]
+    fn await_latch(&self) -> Result<(), Error> {
+        let (guarded, me) = (&self.structure.header.guarded, self.token().0);
+        let mut watch = Watch::new(&self.structure, Awaited::Lists, self.may_kill);
+        while let Err(holder) = guarded.latch.acquire(me, PROBE_INTERVAL) {
+            // Only damage can make the latch name the one who waits for it.
+            let is_abandoned =
+                holder == me || watch.is_dead(holder, guarded.progress.get().into())?;
+            if is_abandoned && guarded.latch.take_over(holder, me) {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    /// Makes room ahead of a load. If that is more than the size setting allows, it has the
+    /// structure replaced by a larger one: a lowered size must not lock up stored messages.
+    pub fn reserve(&mut self, units: u32) -> Result<(), Error> {
+        if units > self.structure.settings.max_units {
+            self.structure.header.requests.least_units.store(units, Ordering::Relaxed);
+            self.structure.give_up("the stored messages need more than its size");
+            return Err(Error::Lost);
+        }
+        self.relieve(Shortage::Storage(units), Instant::now())
+    }
+
+    #[cold]
+    fn relieve(&mut self, shortage: Shortage, since: Instant) -> Result<(), Error> {
+        let structure = Arc::clone(&self.structure);
+        let published = &structure.header.published;
+        match shortage {
+            Shortage::LogBuffer => self.flush_to(structure.log_flushed() + 1),
+            Shortage::Storage(units) => {
+                let has_room = || structure.capacity() >= units;
+                if !has_room() && units <= structure.settings.max_units {
+                    structure.header.requests.wanted_units.fetch_max(units, Ordering::Relaxed);
+                    self.ask_facility(since)?;
+                }
+                if has_room() { Ok(()) } else { Err(structure.no_room_error(units)) }
+            }
+            Shortage::LogFiles => {
+                let before = published.log_prepared.load(Ordering::Relaxed);
+                self.ask_facility(since)?;
+                match published.log_refusal.load(Ordering::Relaxed) {
+                    errno
+                        if errno != 0
+                            && published.log_prepared.load(Ordering::Relaxed) == before =>
+                    {
+                        let cause = std::io::Error::from_raw_os_error(errno.cast_signed());
+                        Err(Error::Full(format!(
+                            "the log of structure {} cannot grow: {cause}\n  \
+                             help: free some space in {:?}, or consume messages, which still works",
+                            structure.settings.name(),
+                            structure.store.path("log")
+                        )))
+                    }
+                    _ => Ok(()),
+                }
+            }
+            Shortage::Checkpoint => {
+                self.check_patience(since, "no queue server has taken a checkpoint")?;
+                self.sleep(SPACE_POLL);
+                Ok(())
+            }
+        }
+    }
+
+    /// Waits until the facility has looked at the structure's needs.
+    fn ask_facility(&self, since: Instant) -> Result<(), Error> {
+        let requests = &self.structure.header.requests;
+        let ticket = requests.space.take();
+        loop {
+            self.check_patience(since, "the coupling facility has not provided space")?;
+            requests.facility.post();
+            if requests.space.await_service(ticket, SPACE_POLL) {
+                return self.structure.ensure_in_use();
+            }
+        }
+    }
+
+    fn check_patience(&self, since: Instant, complaint: &str) -> Result<(), Error> {
+        self.structure.ensure_in_use()?;
+        if since.elapsed() < SPACE_PATIENCE {
+            return Ok(());
+        }
+        Err(Error::Stalled(format!(
+            "{complaint} for structure {} in {} s\n  help: look at `sharedq status`, and at sharedq.log in the home",
+            self.structure.settings.name(),
+            SPACE_PATIENCE.as_secs()
+        )))
+    }
+}
+
+impl Structure {
+    fn no_room_error(&self, units: u32) -> Error {
+        let bytes = |units: u32| show_size(u64::from(units) * UNIT_BYTES);
+        let name = self.settings.name();
+        if units > self.settings.max_units {
+            return Error::Full(format!(
+                "structure {name} is full: its size is {}\n  help: consume messages, or raise `size` in sharedq.toml",
+                bytes(self.settings.max_units)
+            ));
+        }
+        Error::Full(format!(
+            "structure {name} is full: it needs {} more and its shared memory has {} free\n  \
+             help: consume messages, or enlarge that file system (in a container, with --shm-size)",
+            bytes(units.saturating_sub(self.capacity())),
+            show_size(self.segment.free_bytes().unwrap_or(0))
+        ))
+    }
+}

@@ -1,0 +1,154 @@
+//! The coupling facility's process.
+//!
+//! It owns a structure from its allocation to its retirement. Meanwhile it grows it, keeps log
+//! files ready, offloads the log and proves deaths. If it is killed, the structure works on, and
+//! the next facility adopts it.
+
+mod carry;
+mod deaths;
+mod offload;
+mod placement;
+mod segments;
+mod space;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use proclib::{Config, Home, Name};
+use shm_layout::{Spin, crash_point};
+
+pub use carry::Carried;
+pub use placement::Placement;
+pub use segments::{Retirement, dismantle};
+
+use crate::connector::Connector;
+use crate::error::Error;
+use crate::identity::Profile;
+use crate::members::{Membership, Role, Seat};
+use crate::settings::{Settings, units_in};
+use crate::store::Store;
+use crate::structure::Structure;
+
+/// How often the facility looks round when nobody posts it.
+const TICK: Duration = Duration::from_millis(100);
+
+/// Runs the facility called `name` until `stop` is set. Its structure stays in memory.
+pub fn run(home: &Home, config: &Config, name: Name, stop: &AtomicBool) -> Result<(), Error> {
+    let membership = Seat::new(Role::Facility, name).take(home)?;
+    let store = Arc::new(Store::create(home)?);
+    let mut facility = Facility { home, config, name, stop, store, membership, least_units: 0 };
+    while let Some(_ownership) = facility.await_ownership()? {
+        facility.own_structure()?;
+    }
+    Ok(())
+}
+
+struct Facility<'a> {
+    home: &'a Home,
+    config: &'a Config,
+    name: Name,
+    stop: &'a AtomicBool,
+    store: Arc<Store>,
+    membership: Membership,
+    /// What the stored messages need, if that is more than the size setting gives.
+    least_units: u32,
+}
+
+impl Facility<'_> {
+    fn is_stopping(&self) -> bool {
+        self.stop.load(Ordering::Relaxed)
+    }
+
+    /// Serves one structure after another, until it is told to stop or to hand over.
+    fn own_structure(&mut self) -> Result<(), Error> {
+        let mut adopted = self.adopt();
+        while !self.is_stopping() {
+            let structure = match adopted.take() {
+                Some(structure) => structure,
+                None => self.allocate()?,
+            };
+            self.membership.announce_ready()?;
+            self.serve(&structure)?;
+            if self.is_stopping() && structure.ensure_in_use().is_ok() {
+                break;
+            }
+            let reason = structure.reason_for_loss();
+            tracing::warn!("structure {} is being rebuilt: {reason}", structure.settings.name());
+            if structure.header.published.log_prepared.load(Ordering::Relaxed) == 0 {
+                self.least_units = structure.header.requests.least_units.load(Ordering::Relaxed);
+            }
+            segments::retire(&structure, Retirement::Rebuild)?;
+            if Placement::read(self.home).facility.is_some_and(|placed| placed != self.name) {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    fn settings(&self) -> Settings {
+        let mut definition = self.config.structures.msgq.clone();
+        definition.size = Placement::read(self.home).size.unwrap_or(definition.size);
+        let mut settings = Settings::new(&definition, self.config.durability, self.name);
+        settings.max_units = settings.max_units.max(self.least_units);
+        settings.salt = self.store.salt();
+        settings
+    }
+
+    /// A structure that others are using is kept. One that nobody uses is rebuilt from the log,
+    /// which is the truth, in case anything has happened to its memory meanwhile.
+    fn adopt(&self) -> Option<Arc<Structure>> {
+        let structure = Structure::find(&self.store).ok()?;
+        let Settings { epoch, max_units, .. } = structure.settings;
+        let mut wanted = self.settings();
+        (wanted.epoch, wanted.max_units) = (epoch, max_units);
+        let is_fit = structure.ensure_in_use().is_ok()
+            && structure.ensure_log_works().is_ok()
+            && structure.settings == wanted;
+        let is_used = structure.connectors().any(|token| self.store.is_alive(token));
+        (is_fit && is_used).then(|| Arc::new(structure))
+    }
+
+    fn allocate(&self) -> Result<Arc<Structure>, Error> {
+        segments::retire_any(&self.store, Retirement::Rebuild)?;
+        crash_point();
+        let own = self.config.facilities.iter().find(|facility| facility.name == self.name);
+        let root = own.and_then(|own| own.folder.clone()).unwrap_or_else(Home::segment_root);
+        let initial_units = units_in(self.config.structures.msgq.initial_size);
+        segments::allocate(&self.store, &root, self.settings(), initial_units).map(Arc::new)
+    }
+
+    /// Returns when the structure is given up, or the facility is told to stop.
+    fn serve(&mut self, structure: &Arc<Structure>) -> Result<(), Error> {
+        let profile = Profile::of_this_process(self.name.padded());
+        let connector = match Connector::join(Arc::clone(structure), None, &profile) {
+            Err(Error::Lost) => return Ok(()),
+            joined => joined?.for_server(),
+        };
+        let is_over = AtomicBool::new(false);
+        std::thread::scope(|scope| {
+            scope.spawn(|| offload::run(connector, &is_over));
+            let tended = self.tend(structure);
+            is_over.store(true, Ordering::Relaxed);
+            structure.header.requests.offload.post();
+            tended
+        })
+    }
+
+    fn tend(&mut self, structure: &Arc<Structure>) -> Result<(), Error> {
+        let (mut space, mut deaths) = (space::Space::default(), deaths::Watchers::default());
+        // A predecessor may have died owing wake-ups.
+        structure.wake_everyone();
+        while !self.is_stopping() && structure.ensure_in_use().is_ok() {
+            if let Some(reason) = segments::flaw_of(structure) {
+                structure.give_up(reason);
+                break;
+            }
+            deaths.watch_newcomers(structure);
+            if !space.provide(structure) {
+                structure.header.requests.facility.wait(TICK, &mut Spin::never());
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,93 @@
+//! Which facility holds the structure, and at what size.
+
+use std::fs;
+use std::os::unix::fs::symlink;
+use std::time::{Duration, Instant};
+
+use proclib::{Home, Name};
+use shm_layout::Presence;
+
+use super::{Facility, TICK};
+use crate::error::Error;
+use crate::members::{Role, Seat};
+
+/// How long each facility in the preference list leaves to the one before it, and the first of
+/// them to an owner that may only be restarting.
+const TURN: Duration = Duration::from_secs(1);
+
+/// What a facility or an operator has decided about the structure. It lasts until the group is
+/// stopped.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Placement {
+    /// The facility that should hold it.
+    pub facility: Option<Name>,
+    /// Its size in bytes, in place of the configured one.
+    pub size: Option<u64>,
+}
+
+impl Placement {
+    /// What is decided at present.
+    pub fn read(home: &Home) -> Self {
+        let text = fs::read_link(home.runtime("placement")).unwrap_or_default();
+        let (facility, size) =
+            text.to_str().and_then(|text| text.split_once(',')).unwrap_or_default();
+        Self {
+            facility: facility.parse().ok(),
+            size: size.parse().ok().filter(|size| proclib::Structure::SIZES.contains(size)),
+        }
+    }
+
+    /// Replaces the decision. It is kept as the text of a symbolic link, which changes atomically
+    /// and needs no block of a disk that may be full.
+    pub fn write(self, home: &Home) -> Result<(), Error> {
+        let facility = self.facility.map(String::from).unwrap_or_default();
+        let size = self.size.map(|size| size.to_string()).unwrap_or_default();
+        relink(format!("{facility},{size}").as_ref(), &home.runtime("placement"))
+    }
+}
+
+/// Points the symbolic link `link` at `target`, atomically.
+pub(super) fn relink(target: &std::path::Path, link: &std::path::Path) -> Result<(), Error> {
+    let draft = link.with_extension(std::process::id().to_string());
+    let _ = fs::remove_file(&draft);
+    symlink(target, &draft)
+        .and_then(|()| fs::rename(&draft, link))
+        .map_err(Error::io("write", link))
+}
+
+impl Facility<'_> {
+    /// Stands by until the structure is this facility's to hold. Returns `None` if it is told to
+    /// stop first.
+    pub(super) fn await_ownership(&mut self) -> Result<Option<Presence>, Error> {
+        let preference = self.config.preference(&self.config.structures.msgq);
+        let rank = preference.iter().position(|&name| name == self.name);
+        let mut vacant_since = Instant::now();
+        while !self.is_stopping() {
+            let placement = Placement::read(self.home);
+            let placed = placement.facility.filter(|placed| preference.contains(placed));
+            let turns = match placed {
+                Some(placed) if placed == self.name => Some(0),
+                Some(placed) if Seat::new(Role::Facility, placed).occupant(self.home).is_some() => {
+                    None
+                }
+                Some(_) => rank.map(|rank| rank + 1),
+                None => rank,
+            };
+            match turns {
+                None => vacant_since = Instant::now(),
+                Some(turns) if vacant_since.elapsed() >= TURN * turns as u32 => {
+                    if let Some(ownership) = self.store.claim_ownership()? {
+                        Placement { facility: Some(self.name), ..placement }.write(self.home)?;
+                        return Ok(Some(ownership));
+                    }
+                }
+                Some(_) => {}
+            }
+            if turns != Some(0) {
+                self.membership.announce_ready()?;
+            }
+            std::thread::sleep(if turns == Some(0) { TICK / 10 } else { TICK });
+        }
+        Ok(None)
+    }
+}

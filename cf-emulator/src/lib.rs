@@ -1,0 +1,39 @@
+//! The coupling facility: list structures and their log, in shared memory.
+//!
+//! A [`Structure`] is one mapped segment. A process joins it as a [`Connector`], and changes it
+//! through [`Connector::apply`]: a [`Change`] to the lists and its log record commit together or
+//! not at all. What the records mean is the queue server's business, not this crate's.
+//!
+//! The [`facility`] process allocates and grows the structure, writes its log to the [`Store`],
+//! and proves the deaths of connectors. No request waits for it unless space runs short.
+
+#![forbid(unsafe_code)]
+
+mod change;
+mod clock;
+mod connector;
+pub mod disk;
+mod error;
+pub mod facility;
+mod identity;
+mod layout;
+mod lists;
+pub mod log;
+pub mod members;
+mod settings;
+mod stall;
+mod store;
+mod structure;
+
+pub use change::{Change, Duty, Purpose};
+pub use clock::now_ms;
+pub use connector::Connector;
+pub use error::{Error, Shortage};
+pub use identity::{Identity, MAX_CONNECTORS, Profile, Token};
+pub use lists::{
+    Body, Entry, Facts, Key, MarkKey, NONRECOVERABLE, Place, Sublist, Tier, Usage, Waiting,
+    elements_for,
+};
+pub use settings::Settings;
+pub use store::Store;
+pub use structure::{State, Structure};

@@ -1,0 +1,22 @@
+//! The contents of a structure: entries in keyed sublists, event monitors, timers and marks.
+
+mod audit;
+mod body;
+mod entry;
+mod links;
+mod marks;
+mod monitor;
+mod overflow;
+mod place;
+mod pool;
+mod sublist;
+mod timers;
+
+pub use body::{Body, elements_for};
+pub use entry::{Entry, Facts, NONRECOVERABLE};
+pub use marks::MarkKey;
+pub use monitor::Waiting;
+pub use overflow::{Tier, Usage};
+pub use place::Place;
+pub(crate) use pool::Freed;
+pub use sublist::{Key, Sublist};

@@ -1,0 +1,182 @@
+//! Keeping one runaway queue from stopping the others.
+//!
+//! The primary and the overflow structure share one segment, as two accounts. A sublist moves by
+//! having its space charged to the other account, so nothing is copied, and its order and its
+//! locks cannot be disturbed.
+
+use std::cmp::Reverse;
+use std::sync::atomic::Ordering;
+
+use shm_layout::Word;
+
+use super::sublist::Sublist;
+use crate::change::Change;
+use crate::error::Error;
+use crate::layout::UNIT_BYTES;
+use crate::structure::Structure;
+
+/// One round of overflow processing stops once it has lowered the use by this much, or has
+/// chosen this many sublists.
+const RELIEF_PERCENT: u64 = 20;
+const MAX_CHOSEN: usize = 512;
+
+/// The account that a sublist's space is charged to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Tier {
+    /// The primary structure.
+    Primary,
+    /// The overflow structure.
+    Overflow,
+    /// Chosen for overflow with no room to go to. It stays in the primary structure, and takes no
+    /// puts while that is above its threshold.
+    Restricted,
+}
+
+impl Tier {
+    #[inline]
+    pub(crate) fn from_word(word: u32) -> Self {
+        match word {
+            1 => Self::Overflow,
+            2 => Self::Restricted,
+            _ => Self::Primary,
+        }
+    }
+}
+
+/// How full a structure is, in bytes.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Usage {
+    /// The messages' own bytes.
+    pub bodies: u64,
+    /// The entries, queues, monitors and marks: a number, not bytes.
+    pub blocks: u64,
+    /// Charged to the primary structure.
+    pub primary: u64,
+    /// What the primary structure can hold, given its size and the free memory.
+    pub primary_limit: u64,
+    /// Charged to the overflow structure.
+    pub overflow: u64,
+    /// What the overflow structure can hold.
+    pub overflow_limit: u64,
+    /// Reserved for messages at present.
+    pub reserved: u64,
+    /// How many rounds of overflow processing there have been.
+    pub overflow_rounds: u32,
+}
+
+impl Structure {
+    #[inline]
+    fn units_in(&self, tier: Tier) -> u64 {
+        self.header.guarded.units[tier as usize].get().into()
+    }
+
+    /// The units that the primary and the overflow structure may have. If memory is short, they
+    /// share it in proportion to their sizes.
+    #[inline]
+    fn limits(&self) -> (u64, u64) {
+        let (primary, overflow) =
+            (u64::from(self.settings.primary_units), u64::from(self.settings.overflow_units));
+        let attainable = u64::from(self.header.published.attainable.load(Ordering::Relaxed));
+        if attainable >= primary + overflow {
+            return (primary, overflow);
+        }
+        let share = attainable * overflow / (primary + overflow);
+        (attainable - share, share)
+    }
+
+    #[inline]
+    fn is_over_threshold(&self, units: u64, limit: u64) -> bool {
+        units * 100 > limit * u64::from(self.settings.threshold_percent)
+    }
+
+    /// How full the structure is. Without the latch the figures may not agree exactly.
+    pub fn usage(&self) -> Usage {
+        let (guarded, (primary_limit, overflow_limit)) = (&self.header.guarded, self.limits());
+        Usage {
+            bodies: guarded.body_bytes.get(),
+            blocks: guarded.blocks.used.get().into(),
+            primary: (self.units_in(Tier::Primary) + self.units_in(Tier::Restricted)) * UNIT_BYTES,
+            primary_limit: primary_limit * UNIT_BYTES,
+            overflow: self.units_in(Tier::Overflow) * UNIT_BYTES,
+            overflow_limit: overflow_limit * UNIT_BYTES,
+            reserved: u64::from(self.capacity()) * UNIT_BYTES,
+            overflow_rounds: guarded.overflow_rounds.get(),
+        }
+    }
+
+    /// Whether free memory, and not the size setting, is what limits the structure.
+    pub fn is_limited_by_memory(&self) -> bool {
+        self.limits().0 < self.settings.primary_units.into()
+    }
+
+    /// The bytes that the segment's file system has left.
+    pub fn free_memory(&self) -> u64 {
+        self.segment.free_bytes().unwrap_or(0)
+    }
+}
+
+impl<'s> Change<'s> {
+    /// Adds `units` to a sublist's account. One that has become empty returns to the primary.
+    #[inline]
+    pub(crate) fn charge(&mut self, sublist: Sublist<'s>, units: i32) {
+        self.count(&sublist.block.units, units);
+        self.count(&self.structure.header.guarded.units[sublist.tier() as usize], units);
+        if sublist.block.units.get() == 0 {
+            self.hold.set(&sublist.block.tier, Tier::Primary as u32);
+        }
+    }
+
+    /// Whether a sublist that a producer has just added to is still within its account.
+    #[inline]
+    pub fn is_within_account(&self, sublist: Sublist<'s>) -> bool {
+        let structure = self.structure;
+        let (primary_limit, overflow_limit) = structure.limits();
+        let primary = structure.units_in(Tier::Primary) + structure.units_in(Tier::Restricted);
+        match sublist.tier() {
+            Tier::Primary => primary <= primary_limit,
+            Tier::Overflow => structure.units_in(Tier::Overflow) <= overflow_limit,
+            Tier::Restricted => !structure.is_over_threshold(primary, primary_limit),
+        }
+    }
+
+    /// Runs a round of overflow processing if the primary structure is over its threshold.
+    ///
+    /// Restricted sublists are left out of both the use and the limit, so that a second runaway
+    /// queue is caught within the space that the first has left.
+    #[inline]
+    pub fn check_threshold(&mut self) -> Result<(), Error> {
+        let structure = self.structure;
+        let room = structure.limits().0.saturating_sub(structure.units_in(Tier::Restricted));
+        if structure.is_over_threshold(structure.units_in(Tier::Primary), room) {
+            self.overflow_largest()
+        } else {
+            Ok(())
+        }
+    }
+
+    #[cold]
+    fn overflow_largest(&mut self) -> Result<(), Error> {
+        let structure = self.structure;
+        let guarded = &structure.header.guarded;
+        let mut largest = self.sublists().collect::<Result<Vec<_>, _>>()?;
+        largest.retain(|sublist| sublist.tier() == Tier::Primary && sublist.block.units.get() != 0);
+        largest.sort_by_key(|sublist| Reverse(sublist.block.units.get()));
+        let target = structure.units_in(Tier::Primary) * (100 - RELIEF_PERCENT) / 100;
+        for sublist in largest.into_iter().take(MAX_CHOSEN) {
+            let units = sublist.block.units.get();
+            let fits =
+                structure.units_in(Tier::Overflow) + u64::from(units) <= structure.limits().1;
+            let tier = if fits { Tier::Overflow } else { Tier::Restricted };
+            self.hold.set(&sublist.block.tier, tier as u32);
+            self.count(&guarded.units[Tier::Primary as usize], units.cast_signed().wrapping_neg());
+            self.count(&guarded.units[tier as usize], units.cast_signed());
+            if structure.units_in(Tier::Primary) <= target {
+                break;
+            }
+        }
+        self.count(&guarded.overflow_rounds, 1);
+        self.alert(crate::Duty::Housekeeping);
+        Ok(())
+    }
+}

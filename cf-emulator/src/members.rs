@@ -1,0 +1,208 @@
+//! The processes of a group (IBM: XCF group membership).
+//!
+//! Each process holds a lock on a file that is named after it. The kernel reports who holds such
+//! a lock, and drops it at the holder's death. So the list is never stale, and it never names a
+//! stranger who got a dead member's process id.
+
+use std::collections::BTreeSet;
+use std::fmt;
+use std::fs::{self, File};
+use std::io;
+use std::os::fd::OwnedFd;
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::PathBuf;
+use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant};
+
+use proclib::{Home, Name};
+use rustix::fs::{FlockOperation, fcntl_lock};
+use rustix::process::{Flock, FlockType, Pid, PidfdFlags, fcntl_getlk, pidfd_open};
+
+use crate::error::Error;
+
+/// A process that has just been killed keeps its lock until the kernel has finished with it.
+const DYING_TIME: Duration = Duration::from_secs(2);
+
+/// The files that this process has locked. It must not open and close them again: that would
+/// drop its locks.
+static OWN: Mutex<BTreeSet<PathBuf>> = Mutex::new(BTreeSet::new());
+
+/// What a process does. The order is that in which a group starts.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Role {
+    /// Starts the others, and restarts what dies.
+    Supervisor,
+    /// A coupling facility.
+    Facility,
+    /// A queue server.
+    QueueServer,
+    /// A control region.
+    Control,
+    /// A dependent region.
+    Region,
+}
+
+impl Role {
+    /// Every role, in order.
+    pub const ALL: [Self; 5] =
+        [Self::Supervisor, Self::Facility, Self::QueueServer, Self::Control, Self::Region];
+
+    /// The word that users see.
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Supervisor => "supervisor",
+            Self::Facility => "cf",
+            Self::QueueServer => "cqs",
+            Self::Control => "ims",
+            Self::Region => "region",
+        }
+    }
+}
+
+/// A place in the group, which one process has at a time.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Seat {
+    /// What its process does.
+    pub role: Role,
+    /// Its name.
+    pub name: String,
+}
+
+/// A running process of the group.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Member {
+    /// Its place.
+    pub seat: Seat,
+    /// Its process id, or 0 if it is in a PID namespace that the caller cannot see into.
+    pub pid: u32,
+    /// Whether it has finished starting.
+    pub is_ready: bool,
+}
+
+/// The calling process's hold on a seat.
+pub struct Membership {
+    seat: Seat,
+    home: Home,
+    files: Vec<(PathBuf, File)>,
+}
+
+impl Seat {
+    /// The seat of the process called `name`.
+    pub fn new(role: Role, name: impl fmt::Display) -> Self {
+        Self { role, name: name.to_string() }
+    }
+
+    /// The seat of a system's dependent region. Regions are numbered from 1.
+    pub fn region(system: Name, number: u32) -> Self {
+        Self::new(Role::Region, format_args!("{system}.{number}"))
+    }
+
+    /// Takes the seat for the calling process.
+    pub fn take(self, home: &Home) -> Result<Membership, Error> {
+        let mut membership = Membership { seat: self, home: home.clone(), files: Vec::new() };
+        let start = Instant::now();
+        while !membership.lock("alive")? {
+            if start.elapsed() > DYING_TIME {
+                return Err(Error::Failed(format!(
+                    "{} is already running in {:?}\n  help: stop it first; `sharedq status` shows its process id",
+                    membership.seat,
+                    home.path()
+                )));
+            }
+            std::thread::sleep(Duration::from_millis(5));
+        }
+        Ok(membership)
+    }
+
+    /// The process that has the seat.
+    pub fn occupant(&self, home: &Home) -> Option<Member> {
+        let pid = self.lock_holder(home, "alive")?;
+        Some(Member {
+            seat: self.clone(),
+            pid,
+            is_ready: self.lock_holder(home, "ready").is_some(),
+        })
+    }
+
+    fn path(&self, home: &Home, fact: &str) -> PathBuf {
+        home.runtime(&format!("members/{}.{}.{fact}", self.role.as_str(), self.name))
+    }
+
+    fn lock_holder(&self, home: &Home, fact: &str) -> Option<u32> {
+        let (path, own) = (self.path(home, fact), own_files());
+        if own.contains(&path) {
+            return Some(std::process::id());
+        }
+        let lock =
+            fcntl_getlk(File::open(path).ok()?, &Flock::from(FlockType::WriteLock)).ok()??;
+        Some(Pid::as_raw(lock.pid).cast_unsigned())
+    }
+}
+
+impl fmt::Display for Seat {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(formatter, "{} {}", self.role.as_str(), self.name)
+    }
+}
+
+impl Member {
+    /// A pidfd for the process, if it still has its seat. Signals sent through it reach no other.
+    pub fn open(&self, home: &Home) -> Option<OwnedFd> {
+        let handle =
+            pidfd_open(Pid::from_raw(self.pid.cast_signed())?, PidfdFlags::empty()).ok()?;
+        (self.seat.lock_holder(home, "alive") == Some(self.pid)).then_some(handle)
+    }
+}
+
+impl Membership {
+    /// Says that the process has finished starting.
+    pub fn announce_ready(&mut self) -> Result<(), Error> {
+        self.lock("ready").map(drop)
+    }
+
+    fn lock(&mut self, fact: &str) -> Result<bool, Error> {
+        let (path, mut own) = (self.seat.path(&self.home, fact), own_files());
+        if own.contains(&path) {
+            return Ok(false);
+        }
+        let open = || -> io::Result<File> {
+            Home::make_folder(&self.home.runtime("members"))?;
+            File::options().create(true).append(true).mode(0o600).open(&path)
+        };
+        let file = open().map_err(Error::io("open", &path))?;
+        let is_locked = fcntl_lock(&file, FlockOperation::NonBlockingLockExclusive).is_ok();
+        if is_locked {
+            own.insert(path.clone());
+            self.files.push((path, file));
+        }
+        Ok(is_locked)
+    }
+}
+
+impl Drop for Membership {
+    fn drop(&mut self) {
+        let mut own = own_files();
+        for (path, _file) in self.files.drain(..) {
+            own.remove(&path);
+        }
+    }
+}
+
+/// The running processes of the group in `home`, in starting order.
+pub fn list(home: &Home) -> Vec<Member> {
+    let files = fs::read_dir(home.runtime("members")).into_iter().flatten().flatten();
+    let mut members: Vec<Member> = files
+        .filter_map(|file| {
+            let name = file.file_name();
+            let (role, name) = name.to_str()?.strip_suffix(".alive")?.split_once('.')?;
+            Seat::new(Role::ALL.into_iter().find(|each| each.as_str() == role)?, name)
+                .occupant(home)
+        })
+        .collect();
+    members.sort_by(|one, other| one.seat.cmp(&other.seat));
+    members
+}
+
+fn own_files() -> MutexGuard<'static, BTreeSet<PathBuf>> {
+    OWN.lock().unwrap_or_else(PoisonError::into_inner)
+}

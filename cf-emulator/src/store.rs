@@ -1,0 +1,201 @@
+//! The folder that holds one structure's durable data.
+
+use std::fs::{self, File};
+use std::io::{self, ErrorKind};
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use proclib::Home;
+use shm_layout::{
+    Format, Preamble, Presence, Segment, SegmentError, View, is_present, shared_struct,
+};
+
+use crate::disk;
+use crate::error::Error;
+use crate::identity::Token;
+
+/// The version of everything that is stored: log files, records and checkpoints.
+const FORMAT_VERSION: u32 = 1;
+const FORMAT_PREFIX: &str = "sharedq store, format ";
+const FENCE_FORMAT: Format = Format { magic: *b"SQFENCE\0", version: 1 };
+
+/// Bytes of the fence that stand for something other than a connector.
+const OWNER_BYTE: u64 = 1 << 32;
+
+shared_struct! {
+    struct Fence {
+        preamble: Preamble,
+        epoch: AtomicU64,
+    }
+}
+
+/// A structure's log, checkpoints and fence.
+///
+/// The fence is a small file that every connector maps. It names the one structure that may
+/// write to the log, so a process that still has an earlier structure mapped finds out even if
+/// that segment was deleted. Connectors also hold their proof of life on it.
+pub struct Store {
+    folder: PathBuf,
+    salt: u32,
+    fence_segment: Segment,
+    fence: View<Fence>,
+}
+
+impl Store {
+    /// The folder of the message queue structure's store.
+    pub fn folder_in(home: &Home) -> PathBuf {
+        home.data().join("msgq")
+    }
+
+    /// Whether `home` has a store.
+    pub fn exists_in(home: &Home) -> bool {
+        Self::folder_in(home).join("format").exists()
+    }
+
+    /// Opens the store of `home`, and makes it if there is none.
+    pub fn create(home: &Home) -> Result<Self, Error> {
+        let folder = Self::folder_in(home);
+        let failed = Error::io("set up", &folder);
+        Home::make_folder(&folder.join("log")).map_err(&failed)?;
+        let _alone = lock(&folder).map_err(&failed)?;
+        if !Self::exists_in(home) {
+            if fs::read_dir(folder.join("log")).map_err(&failed)?.next().is_some() {
+                return Err(Error::Failed(format!(
+                    "{folder:?} has a log but no file `format`\n  help: restore that file from a backup"
+                )));
+            }
+            let text = format!("{FORMAT_PREFIX}{FORMAT_VERSION}\nsalt {:08x}\n", fastrand::u32(..));
+            disk::replace(&folder.join("format"), text.as_bytes()).map_err(&failed)?;
+            // The folders above may be new too. One that cannot be opened is not ours to sync.
+            folder.ancestors().skip(1).take(4).for_each(|parent| drop(disk::sync_folder(parent)));
+        }
+        if open_fence(&folder).is_err() {
+            let file = File::options()
+                .read(true)
+                .write(true)
+                .create(true)
+                .truncate(false)
+                .mode(0o600)
+                .open(folder.join("fence"));
+            Segment::create(file.map_err(&failed)?, size_of::<Fence>(), FENCE_FORMAT)
+                .map_err(|error| failed(into_io(error)))?;
+        }
+        Self::open(home)
+    }
+
+    /// Opens the store of `home`.
+    pub fn open(home: &Home) -> Result<Self, Error> {
+        let folder = Self::folder_in(home);
+        let salt = read_format(&folder.join("format"))?;
+        let (fence_segment, fence) =
+            open_fence(&folder).map_err(Error::io("open the fence in", &folder))?;
+        Ok(Self { folder, salt, fence_segment, fence })
+    }
+
+    /// The path of one of the store's files.
+    pub fn path(&self, file: &str) -> PathBuf {
+        self.folder.join(file)
+    }
+
+    /// Starts every checksum in this store. A message's bytes can then never pass for a record.
+    pub fn salt(&self) -> u32 {
+        self.salt
+    }
+
+    /// The epoch of the one structure that may write to the log.
+    #[inline]
+    pub fn epoch(&self) -> u64 {
+        // Pairs with `set_epoch`. A writer checks after its write and a new owner reads after its
+        // store, so at least one of them sees the other.
+        self.fence.epoch.load(Ordering::SeqCst)
+    }
+
+    pub(crate) fn set_epoch(&self, epoch: u64) {
+        self.fence.epoch.store(epoch, Ordering::SeqCst);
+    }
+
+    /// Waits until no other process reads or replaces the checkpoints, and keeps it so while the
+    /// result lives. The log that they need is then not trimmed either.
+    pub fn lock_checkpoints(&self) -> Result<File, Error> {
+        lock(&self.path("log")).map_err(Error::io("lock", &self.folder))
+    }
+
+    /// Makes the caller the one process that allocates this structure, unless there is another.
+    pub fn claim_ownership(&self) -> Result<Option<Presence>, Error> {
+        self.claim(&[OWNER_BYTE])
+    }
+
+    pub(crate) fn claim(&self, bytes: &[u64]) -> Result<Option<Presence>, Error> {
+        Presence::claim(self.fence_file(), bytes)
+            .map_err(Error::io("lock the fence in", &self.folder))
+    }
+
+    /// Whether the connector is alive. If the kernel cannot say, there is no proof of death.
+    pub fn is_alive(&self, token: Token) -> bool {
+        is_present(self.fence_file(), token.get().into()).unwrap_or(true)
+    }
+
+    pub(crate) fn fence_file(&self) -> &File {
+        self.fence_segment.file()
+    }
+
+    /// Whether both have the same fence, and so the same connectors.
+    pub fn is_same_as(&self, other: &Self) -> bool {
+        self.segment_folder_name() == other.segment_folder_name()
+    }
+
+    /// The name of this store's folder of segments. A copy of the home gets another.
+    pub(crate) fn segment_folder_name(&self) -> String {
+        let (device, inode) =
+            self.fence_file().metadata().map_or((0, 0), |file| (file.dev(), file.ino()));
+        format!("sharedq-{:08x}-{device:x}-{inode:x}", self.salt)
+    }
+
+    /// Where the structure's segment was last made, by this home and not one it was copied from.
+    pub fn segment_path(&self) -> Option<PathBuf> {
+        let path = fs::read_link(self.path("segment")).ok()?;
+        (path.parent()?.file_name()? == self.segment_folder_name().as_str()).then_some(path)
+    }
+}
+
+fn lock(folder: &Path) -> io::Result<File> {
+    let folder = File::open(folder)?;
+    loop {
+        match folder.lock() {
+            Err(error) if error.kind() == ErrorKind::Interrupted => {}
+            locked => return locked.map(|()| folder),
+        }
+    }
+}
+
+fn open_fence(folder: &Path) -> io::Result<(Segment, View<Fence>)> {
+    let file = File::options().read(true).write(true).open(folder.join("fence"))?;
+    let segment = Segment::open(file, FENCE_FORMAT).map_err(into_io)?;
+    let fence = segment.view(0).map_err(into_io)?;
+    Ok((segment, fence))
+}
+
+fn into_io(error: SegmentError) -> io::Error {
+    match error {
+        SegmentError::Io(error) => error,
+        SegmentError::NoSpace { .. } => ErrorKind::StorageFull.into(),
+        other => io::Error::other(other),
+    }
+}
+
+/// Returns the salt.
+fn read_format(path: &Path) -> Result<u32, Error> {
+    let text = fs::read_to_string(path).map_err(Error::io("read", path))?;
+    let field = |prefix| text.lines().find_map(|line| line.trim().strip_prefix(prefix));
+    let version = field(FORMAT_PREFIX).and_then(|version| version.parse::<u32>().ok());
+    let salt = field("salt ").and_then(|salt| u32::from_str_radix(salt, 16).ok());
+    match (version, salt) {
+        (Some(FORMAT_VERSION), Some(salt)) => Ok(salt),
+        (Some(version), _) if version != FORMAT_VERSION => Err(Error::Failed(format!(
+            "{path:?} says that the data has format {version}, and this program reads format {FORMAT_VERSION}\n  \
+             help: use the release of sharedq that wrote it, or a later one"
+        ))),
+        _ => Err(Error::Failed(format!("{path:?} is damaged\n  help: restore it from a backup"))),
+    }
+}

@@ -1,0 +1,97 @@
+//! What the operations on existing messages do to the structure.
+
+use cf_emulator::{Change, Entry, Place, Purpose, Token};
+
+use super::Applied;
+use crate::message::Lock;
+use crate::name::QueueName;
+use crate::record::{Op, Ops, Standing, op_id};
+
+/// The most operations that the queue code puts in one record of its own.
+pub(super) const BATCH: usize = 512;
+
+/// The place that stands for `standing` in the structure.
+#[inline]
+pub(crate) fn place_for(standing: Standing) -> Place {
+    match standing {
+        Standing::Ready => Place::Ready,
+        Standing::Locked { token, .. } => {
+            Token::new(token).map_or(Place::Ready, |by| Place::Locked { by, until_ms: 0 })
+        }
+        Standing::Delayed { until_ms } => Place::Delayed { until_ms },
+        Standing::Held { system } => Place::Held { system },
+    }
+}
+
+/// Does to `entry` what a delete, move, release or unstage says. `id` is the operation's own.
+#[inline(always)]
+pub(super) fn apply_to<'s>(
+    change: &mut Change<'s>,
+    entry: Entry<'s>,
+    op: &Op<'_>,
+    id: u64,
+) -> Applied<()> {
+    match *op {
+        Op::Move { failures, queue, .. } => {
+            let target = change.find_or_make(QueueName::from_logged(queue).key())?;
+            change.set_counts(entry, entry.facts().deliveries, failures);
+            change.transfer(entry, target, id)
+        }
+        Op::Release { failures, to, to_back, .. } => {
+            change.set_counts(entry, entry.facts().deliveries, failures);
+            if to_back {
+                change.transfer(entry, change.sublist_of(entry)?, id)
+            } else {
+                change.relocate(entry, place_for(to))
+            }
+        }
+        _ => change.delete(entry),
+    }
+}
+
+/// Has `decide` write one operation for each of `entries`, and then applies, logs and commits
+/// them, a batch at a time. Returns the position after the last record, or 0 if there was none.
+pub(super) fn carry_out<'s>(
+    change: &mut Change<'s>,
+    entries: &[Entry<'s>],
+    record: &mut Vec<u8>,
+    mut decide: impl FnMut(&Change<'s>, Entry<'s>, &mut Vec<u8>) -> Applied<()>,
+) -> Applied<u64> {
+    let mut end = 0;
+    for batch in entries.chunks(BATCH) {
+        record.clear();
+        for &entry in batch {
+            // Nothing read from a damaged entry may reach the log.
+            if !matches!(entry.place()?, Place::Staging(_)) {
+                change.verify_seal(entry)?;
+            }
+            decide(change, entry, record)?;
+        }
+        let position = change.next_position(record.len());
+        for (index, (op, &entry)) in Ops::of(record).zip(batch).enumerate() {
+            apply_to(change, entry, &op, op_id(position, index))?;
+        }
+        end = change.append(change.structure().payload(record), Purpose::Consume)?;
+        change.save()?;
+    }
+    Ok(end)
+}
+
+/// The entry that the caller has locked as `lock`. Messages are mostly finished oldest first or
+/// newest first, and both are found at once.
+#[inline]
+pub(super) fn find_locked<'s>(change: &Change<'s>, lock: Lock) -> Applied<Option<Entry<'s>>> {
+    let is_it = |entry: &Entry<'_>| {
+        (entry.facts().id, entry.facts().deliveries) == (lock.id, lock.delivery)
+    };
+    if let Some(last) = change.last_locked_by(change.me())?.filter(is_it) {
+        return Ok(Some(last));
+    }
+    change.locked_by(change.me()).find(|entry| entry.as_ref().map_or(true, is_it)).transpose()
+}
+
+/// The queue that an entry belongs to.
+#[inline]
+pub(super) fn queue_of<'s>(change: &Change<'s>, entry: Entry<'s>) -> Applied<QueueName> {
+    Ok(QueueName::from_key(change.sublist_of(entry)?.key()))
+}

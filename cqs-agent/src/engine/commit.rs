@@ -1,0 +1,285 @@
+//! Committing a unit of work, and staging the long messages in it.
+
+use cf_emulator::{
+    Change, Entry, NONRECOVERABLE as NONRECOVERABLE_FLAG, Place, Purpose, Structure, Tier, now_ms,
+};
+use proclib::show_size;
+
+use super::apply::{apply_to, carry_out, find_locked, place_for};
+use super::{Applied, Engine};
+use crate::error::Error;
+use crate::message::Lock;
+use crate::name::QueueName;
+use crate::record::{NONRECOVERABLE, Op, Ops, PREFER_LOCAL, PutOp, op_id};
+use crate::unit::{Acknowledge, Outcome};
+
+/// What can be learned of a unit before the latch is taken.
+#[derive(Clone, Copy, Default)]
+struct Survey {
+    has_puts: bool,
+    consumes: bool,
+    has_marks: bool,
+    has_unlogged_bytes: bool,
+}
+
+/// Why a unit is not applied.
+enum Refusal {
+    Duplicate(Outcome),
+    LockLost(u64),
+    OverAccount(QueueName, Tier),
+    NotStaged,
+}
+
+/// One attempt at a commit.
+struct Commit<'c, 's> {
+    change: &'c mut Change<'s>,
+    purpose: Purpose,
+    /// Whether any message that it touches is recoverable.
+    needs_flush: bool,
+}
+
+impl Engine {
+    /// Applies and logs `ops`, which are those of a `UnitOfWork`.
+    #[inline]
+    pub(crate) fn commit(
+        &mut self,
+        ops: &[u8],
+        acknowledge: Acknowledge,
+    ) -> Result<Outcome, Error> {
+        let survey = Survey::of(ops);
+        let logged = if survey.has_unlogged_bytes {
+            without_unlogged_bytes(ops, &mut self.record)
+        } else {
+            ops
+        };
+        let payload = self.connector.structure().payload(logged);
+        let purpose =
+            if survey.has_puts && !survey.consumes { Purpose::Produce } else { Purpose::Consume };
+        let attempt = self.connector.apply(|change| {
+            let position = change.next_position(logged.len());
+            let mut commit = Commit { change, purpose, needs_flush: false };
+            if let Some(refusal) = commit.apply(ops, survey, position)? {
+                change.undo()?;
+                return Ok((change.structure().log_tail(), Some(refusal)));
+            }
+            let needs_flush = commit.needs_flush;
+            let end = change.append(payload, purpose)?;
+            Ok((if needs_flush { end } else { 0 }, None))
+        });
+        let (end, outcome) = match attempt? {
+            (end, None) => (end, Outcome::Committed),
+            // The earlier commit may itself not be on disk yet.
+            (end, Some(Refusal::Duplicate(outcome))) => (end, outcome),
+            (_, Some(Refusal::LockLost(id))) => return Err(Error::LockLost { id }),
+            (_, Some(Refusal::OverAccount(queue, tier))) => {
+                return Err(over_account(self.structure(), &queue, tier));
+            }
+            (_, Some(Refusal::NotStaged)) => return Err(not_staged()),
+        };
+        if acknowledge == Acknowledge::WhenDurable {
+            self.connector.make_durable(end).map_err(|error| match error {
+                cf_emulator::Error::Lost => Error::Interrupted,
+                error => Error::OutcomeUnknown(error.to_string()),
+            })?;
+        }
+        Ok(outcome)
+    }
+
+    /// Adds a piece to the staged data `id`, or begins some if that is 0. Returns its id.
+    pub(super) fn stage(
+        &mut self,
+        id: u64,
+        flags: u8,
+        bytes: &[u8],
+        is_consuming: bool,
+    ) -> Result<u64, Error> {
+        self.record.clear();
+        Op::Stage { id, flags, bytes: if flags & NONRECOVERABLE == 0 { bytes } else { &[] } }
+            .write_to(&mut self.record);
+        let (payload, len) = (self.connector.structure().payload(&self.record), self.record.len());
+        let purpose = if is_consuming { Purpose::Consume } else { Purpose::Produce };
+        let staged = self.connector.apply(|change| {
+            let entry = match id {
+                0 => Some(change.begin_staging(op_id(change.next_position(len), 0))?),
+                id => find_staged(change, id)?,
+            };
+            match entry {
+                Some(entry) if change.extend(entry, bytes)? => {
+                    change.check_room(purpose)?;
+                    change.append(payload, purpose)?;
+                    Ok(Some(entry.facts().id))
+                }
+                _ => change.undo().map(|()| None),
+            }
+        })?;
+        staged.ok_or_else(not_staged)
+    }
+
+    /// Discards all that this connection has staged.
+    pub(super) fn unstage(&mut self) -> Result<(), Error> {
+        Ok(self.connector.apply(|change| discard_staged(change, change.me(), &mut self.record))?)
+    }
+}
+
+pub(super) fn discard_staged(
+    change: &mut Change<'_>,
+    owner: cf_emulator::Token,
+    record: &mut Vec<u8>,
+) -> Applied<()> {
+    let staged: Vec<_> = change.staged_by(owner).collect::<Applied<_>>()?;
+    let unstage = |_: &Change<'_>, entry: Entry<'_>, record: &mut Vec<u8>| {
+        Op::Unstage { id: entry.facts().id }.write_to(record);
+        Ok(())
+    };
+    carry_out(change, &staged, record, unstage).map(drop)
+}
+
+impl Survey {
+    #[inline]
+    fn of(ops: &[u8]) -> Self {
+        let mut survey = Self::default();
+        for op in Ops::of(ops) {
+            match op {
+                Op::Put(put) => {
+                    survey.has_puts = true;
+                    survey.has_unlogged_bytes |= put.flags & NONRECOVERABLE != 0;
+                }
+                Op::Mark { .. } => survey.has_marks = true,
+                _ => survey.consumes = true,
+            }
+        }
+        survey
+    }
+}
+
+fn without_unlogged_bytes<'a>(ops: &[u8], record: &'a mut Vec<u8>) -> &'a [u8] {
+    record.clear();
+    for op in Ops::of(ops) {
+        match op {
+            Op::Put(put) if put.flags & NONRECOVERABLE != 0 => {
+                Op::Put(PutOp { head: &[], ..put }).write_to(record)
+            }
+            op => op.write_to(record),
+        }
+    }
+    record
+}
+
+impl<'s> Commit<'_, 's> {
+    #[inline]
+    fn apply(&mut self, ops: &[u8], survey: Survey, position: u64) -> Applied<Option<Refusal>> {
+        // Marks come first: a unit that was committed before has lost its locks by that.
+        if survey.has_marks
+            && let Some(duplicate) = self.apply_marks(ops)?
+        {
+            return Ok(Some(Refusal::Duplicate(duplicate)));
+        }
+        for (index, op) in Ops::of(ops).enumerate() {
+            let refusal = match op {
+                Op::Put(put) => self.put(&put, op_id(position, index))?,
+                Op::Delete { id, delivery } | Op::Move { id, delivery, .. } => {
+                    self.consume(Lock { id, delivery }, &op, op_id(position, index))?
+                }
+                _ => None,
+            };
+            if refusal.is_some() {
+                return Ok(refusal);
+            }
+        }
+        if survey.has_puts {
+            self.change.check_room(self.purpose)?;
+            self.change.check_threshold()?;
+        }
+        Ok(None)
+    }
+
+    /// Of several marks that refuse, the last is reported: that is where a session puts its own.
+    fn apply_marks(&mut self, ops: &[u8]) -> Applied<Option<Outcome>> {
+        let (now, mut duplicate) = (now_ms(), None);
+        for op in Ops::of(ops) {
+            if let Op::Mark { key, first, last, expires_ms } = op {
+                match self.change.mark(key, now)? {
+                    value if value >= first => {
+                        duplicate = Some(Outcome::Duplicate { key: *key, value })
+                    }
+                    _ => self.change.set_mark(key, last, expires_ms)?,
+                }
+            }
+        }
+        Ok(duplicate)
+    }
+
+    #[inline]
+    fn put(&mut self, put: &PutOp<'_>, id: u64) -> Applied<Option<Refusal>> {
+        let (change, queue) = (&mut *self.change, QueueName::from_logged(put.queue));
+        let sublist = change.find_or_make(queue.key())?;
+        let staged = if put.staged == 0 { None } else { find_staged(change, put.staged)? };
+        if put.head.len() + staged.map_or(0, |staged| staged.own_len() as usize) != put.len as usize
+        {
+            return Ok(Some(Refusal::NotStaged));
+        }
+        let remainder = match staged {
+            Some(staged) => Some((staged, change.find_or_make(queue.staging().key())?)),
+            None => None,
+        };
+        let mut place = place_for(put.standing());
+        if put.flags & PREFER_LOCAL != 0 && place == Place::Ready {
+            place = change.wake_local_waiter(sublist)?.map_or(place, Place::Handed);
+        }
+        change.insert(sublist, &put.facts(id), put.head, remainder, place)?;
+        self.needs_flush |= put.flags & NONRECOVERABLE == 0;
+        let is_refused = self.purpose == Purpose::Produce && !change.is_within_account(sublist);
+        Ok(is_refused.then(|| Refusal::OverAccount(queue, sublist.tier())))
+    }
+
+    #[inline]
+    fn consume(&mut self, lock: Lock, op: &Op<'_>, id: u64) -> Applied<Option<Refusal>> {
+        let is_in_time = |entry: &Entry<'_>| match entry.place() {
+            Ok(Place::Locked { until_ms, .. }) => until_ms == 0 || now_ms() < until_ms,
+            _ => false,
+        };
+        let Some(entry) = find_locked(self.change, lock)?.filter(is_in_time) else {
+            return Ok(Some(Refusal::LockLost(lock.id)));
+        };
+        self.needs_flush |= entry.facts().flags & NONRECOVERABLE_FLAG == 0;
+        apply_to(self.change, entry, op, id).map(|()| None)
+    }
+}
+
+fn find_staged<'s>(change: &Change<'s>, id: u64) -> Applied<Option<Entry<'s>>> {
+    change
+        .staged_by(change.me())
+        .find(|entry| entry.as_ref().map_or(true, |entry| entry.facts().id == id))
+        .transpose()
+}
+
+fn not_staged() -> Error {
+    Error::Invalid(
+        "a message's staged pieces are missing or do not fit\n  help: put it again".into(),
+    )
+}
+
+#[cold]
+fn over_account(structure: &Structure, queue: &QueueName, tier: Tier) -> Error {
+    let (name, usage) = (structure.settings().name(), structure.usage());
+    let (used, size) = (show_size(usage.primary), show_size(usage.primary_limit));
+    let cause = match tier {
+        Tier::Primary => format!("structure {name} is full: it holds {used} of {size}"),
+        Tier::Restricted => format!(
+            "structure {name} is full for {queue}: it holds {used} of {size}, and keeps the rest for smaller queues"
+        ),
+        Tier::Overflow => format!(
+            "the overflow structure of {name}, where {queue} is, is full at {}",
+            show_size(usage.overflow_limit)
+        ),
+    };
+    let remedy = match tier {
+        _ if structure.is_limited_by_memory() => format!(
+            "enlarge its shared memory, which has {} free (in a container, with --shm-size)",
+            show_size(structure.free_memory())
+        ),
+        Tier::Overflow => "raise `overflow_size` in sharedq.toml".to_owned(),
+        Tier::Primary | Tier::Restricted => "raise `size` in sharedq.toml".to_owned(),
+    };
+    Error::Full(format!("{cause}\n  help: consume messages, or {remedy}"))
+}

@@ -1,0 +1,133 @@
+//! The queue code. An XM client runs it on its own thread, and a queue server runs it for an SVC
+//! client; there is no other difference between the paths.
+
+mod apply;
+mod browse;
+mod commit;
+mod deaths;
+mod read;
+mod release;
+mod remove;
+mod upkeep;
+
+use std::sync::Arc;
+
+use cf_emulator::{Connector, Identity, Profile, Purpose, Structure};
+
+pub(crate) use apply::place_for;
+
+use crate::error::Error;
+use crate::message::Release;
+use crate::protocol::{Reply, Request};
+use crate::record::{Event, Op};
+use crate::terms::{Function, Terms};
+
+/// The result of work under the latch.
+type Applied<T> = Result<T, cf_emulator::Error>;
+
+/// One connection's queue operations.
+pub(crate) struct Engine {
+    pub(crate) connector: Connector,
+    profile: Profile,
+    terms: Terms,
+    /// Space for the record that is being built.
+    record: Vec<u8>,
+    taken: Vec<read::Taken>,
+    browsing: Option<browse::Cursor>,
+}
+
+impl Engine {
+    /// Connects to `structure`, as `previous` if that was this connection's identity in the last.
+    pub(crate) fn join(
+        structure: Arc<Structure>,
+        previous: Option<Arc<Identity>>,
+        profile: Profile,
+        terms: Terms,
+    ) -> Result<Self, Error> {
+        let profile = terms.attach_to(profile);
+        let connector = Connector::join(structure, previous, &profile)?;
+        Ok(Self {
+            connector,
+            profile,
+            terms,
+            record: Vec::new(),
+            taken: Vec::new(),
+            browsing: None,
+        })
+    }
+
+    /// Connects one of a queue server's own threads.
+    pub(crate) fn for_server(structure: Arc<Structure>, system: [u8; 8]) -> Result<Self, Error> {
+        let engine = Self::join(structure, None, Profile::of_this_process(system), Terms::SERVER)?;
+        Ok(Self { connector: engine.connector.for_server(), ..engine })
+    }
+
+    /// The same connection on the structure that has replaced its own.
+    pub(crate) fn rejoin(&self, structure: Arc<Structure>) -> Result<Self, Error> {
+        Self::join(structure, Some(Arc::clone(self.connector.identity())), self.profile, self.terms)
+    }
+
+    #[inline]
+    pub(crate) fn structure(&self) -> &Arc<Structure> {
+        self.connector.structure()
+    }
+
+    /// Carries out a request. A read that has slept goes on only while `is_wanted`.
+    pub(crate) fn execute(
+        &mut self,
+        request: &Request<'_>,
+        is_wanted: &dyn Fn() -> bool,
+    ) -> Result<Reply, Error> {
+        let done = |()| Reply::Number(0);
+        match request {
+            Request::Resynchronize { locked } => self.resynchronize(locked).map(done),
+            Request::SetInterests(queues) => self.set_interests(queues).map(done),
+            Request::Commit { ops, acknowledge } => {
+                self.commit(ops, *acknowledge).map(Reply::Outcome)
+            }
+            Request::Stage { id, flags, bytes, is_consuming } => {
+                self.stage(*id, *flags, bytes, *is_consuming).map(Reply::Number)
+            }
+            Request::Unstage => self.unstage().map(done),
+            Request::Read(read) => {
+                let mut messages = Vec::new();
+                self.read(read, is_wanted, &mut messages).map(|()| Reply::Messages(messages))
+            }
+            Request::Release { locks, how } => self.release(locks, *how).map(Reply::Number),
+            Request::Browse { queue, after_rank, count } => {
+                self.browse(queue, *after_rank, *count).map(Reply::Browsed)
+            }
+            Request::Query { queue } => {
+                self.query(queue.as_ref()).map(|report| Reply::Report(Box::new(report)))
+            }
+            Request::Purge { queue, ids: None } => self.purge(queue).map(Reply::Number),
+            Request::Purge { queue, ids } => {
+                self.take_out(queue, ids.as_deref(), None).map(Reply::Number)
+            }
+            Request::Transfer { from, to, ids } => {
+                self.take_out(from, ids.as_deref(), Some(to)).map(Reply::Number)
+            }
+            Request::ResolveHeld { system, shelf_is_cold } => {
+                self.resolve_held(*system, *shelf_is_cold).map(Reply::Number)
+            }
+            Request::Checkpoint => self.await_checkpoint().map(done),
+            Request::Disconnect => self.disconnect(Release::Unlock).map(done),
+        }
+    }
+
+    /// Gives back everything that the connection has. It must not be used afterwards.
+    pub(crate) fn disconnect(&mut self, how: Release) -> Result<(), Error> {
+        if self.terms.function == Function::Control {
+            self.note(Event::Disconnect, "")?;
+        }
+        self.remove_connector(self.connector.token(), how)
+    }
+
+    /// Logs an event, and returns the position after it.
+    pub(crate) fn note(&mut self, event: Event, text: &str) -> Result<u64, Error> {
+        self.record.clear();
+        Op::Note { event, text: text.as_bytes() }.write_to(&mut self.record);
+        let payload = self.connector.structure().payload(&self.record);
+        Ok(self.connector.apply(|change| change.append(payload, Purpose::Consume))?)
+    }
+}

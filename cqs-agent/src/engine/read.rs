@@ -1,0 +1,217 @@
+//! Locking messages, and waiting for them.
+
+use std::time::{Duration, Instant};
+
+use cf_emulator::{
+    Body, Change, Entry, Facts, NONRECOVERABLE, Place, Purpose, Sublist, Waiting, now_ms,
+};
+
+use super::apply::queue_of;
+use super::{Applied, Engine};
+use crate::error::Error;
+use crate::limits::{INTERESTS, LOCKS, READ_BYTES, READ_MESSAGES, millis};
+use crate::message::{Message, Read, Source};
+use crate::name::QueueName;
+use crate::record::{HOLD, Op};
+use crate::terms::{Function, Terms};
+
+/// A message that has been locked and not yet copied out.
+pub(super) struct Taken {
+    facts: Facts,
+    body: Body,
+    is_local: bool,
+}
+
+/// One look for messages, under the latch.
+struct Look<'a> {
+    source: &'a Source,
+    count: usize,
+    will_sleep: bool,
+    terms: &'a Terms,
+    record: &'a mut Vec<u8>,
+    taken: &'a mut Vec<Taken>,
+}
+
+impl Engine {
+    /// Adds the messages that it locks to `messages`: none if the wait ends first.
+    #[inline]
+    pub(crate) fn read(
+        &mut self,
+        read: &Read,
+        is_wanted: &dyn Fn() -> bool,
+        messages: &mut Vec<Message>,
+    ) -> Result<(), Error> {
+        if let Source::Queue(queue) = &read.source {
+            queue.ensure_whole_messages()?;
+        }
+        let room = LOCKS.saturating_sub(self.structure().locks_of(self.connector.token()));
+        if room == 0 {
+            return Err(Error::Invalid(format!(
+                "this connection has {LOCKS} messages locked, which is the limit\n  help: commit or unlock some"
+            )));
+        }
+        let (mut left, mut start) = (read.wait, None);
+        loop {
+            let mut look = Look {
+                source: &read.source,
+                count: read.count.min(READ_MESSAGES).min(room),
+                will_sleep: !left.is_zero(),
+                terms: &self.terms,
+                record: &mut self.record,
+                taken: &mut self.taken,
+            };
+            if let Some(queue) = self.connector.apply(|change| look.run(change))? {
+                return self.deliver(queue, messages);
+            }
+            if left.is_zero() {
+                return Ok(());
+            }
+            let start = *start.get_or_insert_with(Instant::now);
+            self.connector.sleep(left);
+            if !is_wanted() {
+                return Ok(());
+            }
+            left = read.wait.saturating_sub(start.elapsed());
+        }
+    }
+
+    /// Copies the taken messages out, once their puts are safe to show.
+    #[inline]
+    fn deliver(&mut self, queue: QueueName, messages: &mut Vec<Message>) -> Result<(), Error> {
+        let recoverable = self.taken.iter().filter(|taken| taken.facts.flags & NONRECOVERABLE == 0);
+        self.connector
+            .make_durable(recoverable.map(|taken| taken.facts.order).max().unwrap_or(0))?;
+        for taken in &self.taken {
+            if let Some(body) = copy_out(&mut self.connector, &taken.body)? {
+                messages.push(Message {
+                    is_local: taken.is_local,
+                    ..Message::new(&taken.facts, queue, body)
+                });
+            }
+        }
+        Ok(())
+    }
+
+    /// Replaces the connection's interests.
+    pub(super) fn set_interests(&mut self, queues: &[QueueName]) -> Result<(), Error> {
+        if queues.len() > INTERESTS {
+            return Err(Error::Invalid(format!(
+                "a connection cannot wait on more than {INTERESTS} queues\n  help: share them among several"
+            )));
+        }
+        queues.iter().try_for_each(QueueName::ensure_whole_messages)?;
+        let mut seen = std::collections::HashSet::new();
+        let distinct: Vec<_> = queues.iter().filter(|&queue| seen.insert(queue)).collect();
+        Ok(self.connector.apply(|change| {
+            change.drop_monitors(change.me())?;
+            distinct.iter().try_for_each(|queue| {
+                let sublist = change.find_or_make(queue.key())?;
+                change.register_interest(sublist)?;
+                change.save()
+            })
+        })?)
+    }
+}
+
+/// A message's bytes, or `None` if it has been deleted since `body` was noted.
+#[inline]
+pub(super) fn copy_out(
+    connector: &mut cf_emulator::Connector,
+    body: &Body,
+) -> Result<Option<Vec<u8>>, Error> {
+    if let Some(bytes) = connector.structure().copy(body) {
+        return Ok(Some(bytes));
+    }
+    let damaged = || cf_emulator::Error::Damaged("a message fails its checksum");
+    Ok(connector.apply(|change| if change.still_has(body) { Err(damaged()) } else { Ok(None) })?)
+}
+
+impl Look<'_> {
+    /// Returns the queue from which it took messages, if it took any.
+    #[inline]
+    fn run(&mut self, change: &mut Change<'_>) -> Applied<Option<QueueName>> {
+        self.record.clear();
+        self.taken.clear();
+        let queue = match self.handed_entry(change)? {
+            Some(entry) => {
+                self.lock(change, entry, true)?;
+                Some(queue_of(change, entry)?)
+            }
+            None => self.take_ready(change)?,
+        };
+        change.stop_waiting(change.me())?;
+        if queue.is_some() {
+            change.append(change.structure().payload(self.record), Purpose::Consume)?;
+        } else if self.will_sleep {
+            let waiting = match self.source {
+                Source::Queue(queue) => Waiting::On(change.find_or_make(queue.key())?),
+                Source::Interests => Waiting::OnInterests,
+            };
+            change.start_waiting(waiting)?;
+        }
+        Ok(queue)
+    }
+
+    /// An entry that a producer of this system put on the lock queue while the caller slept.
+    #[inline]
+    fn handed_entry<'s>(&self, change: &mut Change<'s>) -> Applied<Option<Entry<'s>>> {
+        let is_handed = |entry: &Entry<'_>| matches!(entry.place(), Ok(Place::Handed(_)));
+        let Some(entry) = change.last_locked_by(change.me())?.filter(is_handed) else {
+            return Ok(None);
+        };
+        match self.source {
+            // It was for an earlier read, which ended in an error.
+            Source::Queue(queue) if *queue != queue_of(change, entry)? => {
+                change.relocate(entry, Place::Ready).map(|()| None)
+            }
+            _ => Ok(Some(entry)),
+        }
+    }
+
+    #[inline]
+    fn take_ready(&mut self, change: &mut Change<'_>) -> Applied<Option<QueueName>> {
+        let sublist: Option<Sublist<'_>> = match self.source {
+            Source::Queue(queue) => change.find(queue.key())?,
+            Source::Interests => change.next_signalled()?,
+        };
+        let Some(sublist) = sublist else {
+            return Ok(None);
+        };
+        let mut bytes = 0;
+        while self.taken.len() < self.count && bytes < READ_BYTES {
+            let Some(entry) = change.first_ready(sublist)? else {
+                break;
+            };
+            self.lock(change, entry, false)?;
+            bytes += entry.facts().len as usize;
+        }
+        Ok((!self.taken.is_empty()).then(|| QueueName::from_key(sublist.key())))
+    }
+
+    #[inline]
+    fn lock<'s>(
+        &mut self,
+        change: &mut Change<'s>,
+        entry: Entry<'s>,
+        is_local: bool,
+    ) -> Applied<()> {
+        let (body, mut facts, me) = (change.body(entry)?, entry.facts(), change.me());
+        let until_ms = self.terms.policy.lock_timeout.map_or(0, deadline_ms);
+        facts.deliveries = facts.deliveries.saturating_add(1);
+        change.set_counts(entry, facts.deliveries, facts.failures);
+        change.relocate(entry, Place::Locked { by: me, until_ms })?;
+        Op::Read { id: facts.id, token: me.get(), flags: read_flags(self.terms) }
+            .write_to(self.record);
+        self.taken.push(Taken { facts, body, is_local });
+        Ok(())
+    }
+}
+
+fn deadline_ms(timeout: Duration) -> u64 {
+    now_ms() + millis(timeout)
+}
+
+#[inline]
+pub(super) fn read_flags(terms: &Terms) -> u8 {
+    if terms.function == Function::Holding { HOLD } else { 0 }
+}

@@ -1,0 +1,89 @@
+//! Work that time brings: delays that end, locks that time out, and sweeping.
+
+use std::time::Duration;
+
+use cf_emulator::{Entry, Place, now_ms};
+
+use super::Engine;
+use super::apply::BATCH;
+use super::release::{Fate, select};
+use crate::error::Error;
+use crate::terms::Terms;
+
+/// How many sublists or marks one hold of the latch looks at.
+const SWEEP_STEP: u32 = 1024;
+
+/// How often a caller that waits for a checkpoint looks at whether the structure is still there.
+const CHECKPOINT_POLL: Duration = Duration::from_millis(200);
+
+impl Engine {
+    /// Readies the delayed messages that are due, and fails the locks that have timed out.
+    /// Returns how long to sleep, which is at most `longest`.
+    pub(crate) fn run_timers(&mut self, longest: Duration) -> Result<Duration, Error> {
+        Ok(self.connector.apply(|change| {
+            let (structure, now) = (change.structure(), now_ms());
+            let mut due = change.due_entries(now, 8 * BATCH)?;
+            if !due.is_empty() {
+                due.sort_by_key(|entry| (deadline_of(entry), entry.facts().order));
+                return Fate::Return.befall(change, &due, &mut self.record).map(|_| Duration::ZERO);
+            }
+            let mut alarm_ms = now + longest.as_millis() as u64;
+            for token in structure.connectors().filter(|&token| structure.locks_of(token) != 0) {
+                // A connection has one timeout, so its locks expire in the order of its list.
+                let is_late =
+                    |entry: &Entry<'_>| deadline_of(entry).is_some_and(|until_ms| until_ms <= now);
+                let late = select(
+                    change
+                        .locked_by(token)
+                        .take_while(|entry| entry.as_ref().map_or(true, is_late)),
+                    |_| true,
+                )?;
+                Fate::Fail(Terms::of(&structure.profile(token)).policy).befall(
+                    change,
+                    &late,
+                    &mut self.record,
+                )?;
+                let first = change.locked_by(token).next().transpose()?;
+                alarm_ms = first
+                    .as_ref()
+                    .and_then(deadline_of)
+                    .map_or(alarm_ms, |until_ms| alarm_ms.min(until_ms));
+            }
+            Ok(Duration::from_millis(change.plan_alarm(now, alarm_ms).saturating_sub(now).max(1)))
+        })?)
+    }
+
+    /// Frees unused sublists and expired marks, for as long as that is fruitful.
+    pub(crate) fn sweep(&mut self) -> Result<(), Error> {
+        self.connector.apply(|change| change.fire_overdue_monitors())?;
+        while self.connector.apply(|change| change.sweep_sublists(SWEEP_STEP))? > SWEEP_STEP / 8 {}
+        while self.connector.apply(|change| change.sweep_marks(now_ms(), SWEEP_STEP))?
+            > SWEEP_STEP / 8
+        {}
+        Ok(())
+    }
+
+    /// Has the master take a structure checkpoint, and waits for it.
+    pub(super) fn await_checkpoint(&mut self) -> Result<(), Error> {
+        let tail = self.connector.apply(|change| Ok(change.structure().log_tail()))?;
+        let structure = self.structure();
+        let ticket = structure.request_checkpoint();
+        while !structure.await_checkpoint(ticket, CHECKPOINT_POLL) {
+            structure.ensure_in_use()?;
+        }
+        structure.ensure_in_use()?;
+        if structure.has_checkpoint_since(tail) {
+            return Ok(());
+        }
+        Err(Error::Failed("the structure checkpoint failed\n  help: sharedq.log in the home, or the queue server's output, says why".into()))
+    }
+}
+
+fn deadline_of(entry: &Entry<'_>) -> Option<u64> {
+    match entry.place() {
+        Ok(Place::Locked { until_ms: until_ms @ 1.., .. } | Place::Delayed { until_ms }) => {
+            Some(until_ms)
+        }
+        _ => None,
+    }
+}

@@ -1,0 +1,92 @@
+//! What can go wrong.
+
+use bincode::{Decode, Encode};
+
+/// Why a request failed. Each text gives the cause and a remedy.
+///
+/// Unless a variant says otherwise, the request has changed nothing.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error, Encode, Decode)]
+#[non_exhaustive]
+pub enum Error {
+    /// The group is not running, or did not come back in time.
+    #[error("{0}")]
+    NotRunning(String),
+    /// A name or another argument is not allowed.
+    #[error("{0}")]
+    Invalid(String),
+    /// A message is over the limit.
+    #[error(
+        "a message of {len} bytes is over the limit of 16 MiB\n  help: split it, or keep it in a file and put its path"
+    )]
+    TooLarge {
+        /// Its length.
+        len: u64,
+    },
+    /// There is no room in the queue, the structure or the disk. Consuming still works.
+    #[error("{0}")]
+    Full(String),
+    /// A message that the unit of work consumes is no longer locked by this connection.
+    #[error(
+        "message {id:x} is no longer locked by this connection, so nothing was committed\n  \
+         help: its lock timed out, its queue was purged, or the structure was lost; \
+         unless it was purged, it will be delivered again"
+    )]
+    LockLost {
+        /// The message.
+        id: u64,
+    },
+    /// The caller may not connect, or not on the path that it demands.
+    #[error("{0}")]
+    Denied(String),
+    /// Another process does not do its part.
+    #[error("{0}")]
+    Stalled(String),
+    /// The disk, a segment or the stored data has failed.
+    #[error("{0}")]
+    Failed(String),
+    /// A commit may or may not have happened: the group or its disk failed during it, and did not
+    /// recover in time for the session to find out.
+    #[error("the last commit may or may not have happened: {0}")]
+    OutcomeUnknown(String),
+    /// The connection belongs to the process from which this one was forked.
+    #[error("this connection belongs to the parent process\n  help: connect again after a fork")]
+    Forked,
+    /// The structure or the queue server is being replaced. A session deals with this itself.
+    #[doc(hidden)]
+    #[error("the structure or its queue server is being replaced\n  help: try again")]
+    Interrupted,
+}
+
+impl From<cf_emulator::Error> for Error {
+    fn from(error: cf_emulator::Error) -> Self {
+        use cf_emulator::Error as Facility;
+        match error {
+            Facility::Lost => Self::Interrupted,
+            Facility::Stopped => Self::NotRunning(error.to_string()),
+            Facility::Full(text) => Self::Full(text),
+            Facility::Stalled(text) => Self::Stalled(text),
+            Facility::Failed(text) => Self::Failed(text),
+            Facility::Damaged(_) | Facility::Short(_) => Self::Failed(error.to_string()),
+        }
+    }
+}
+
+impl From<irc_xm::Error> for Error {
+    fn from(error: irc_xm::Error) -> Self {
+        use irc_xm::Error as Link;
+        match error {
+            Link::Disconnected | Link::UnknownName(_) | Link::TimedOut | Link::NoFreePath(_) => {
+                Self::Interrupted
+            }
+            Link::Forked => Self::Forked,
+            Link::Io(cause) if cause.kind() == std::io::ErrorKind::PermissionDenied => {
+                Self::Denied(format!(
+                    "cannot reach the group: {cause}\n  help: run as the user who owns the home"
+                ))
+            }
+            _ => Self::Failed(format!(
+                "cannot talk to the group: {error}\n  help: look at `sharedq status`"
+            )),
+        }
+    }
+}

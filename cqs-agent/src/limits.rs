@@ -1,0 +1,42 @@
+//! The limits of the queue operations.
+
+use std::time::Duration;
+
+/// The longest plain message.
+pub const MESSAGE_BYTES: usize = 16 << 20;
+
+/// How much longer a message of the transaction manager may be, for its prefix.
+pub const PREFIX_BYTES: usize = 1 << 20;
+
+/// The longest name of a plain queue.
+pub const NAME_BYTES: usize = 63;
+
+/// The most messages that one read returns.
+pub const READ_MESSAGES: usize = 1024;
+
+/// A read adds no further message once it has this many bytes.
+pub const READ_BYTES: usize = 4 << 20;
+
+/// The most puts, deletes, moves and keys in one unit of work.
+pub const UNIT_OPERATIONS: usize = 2 * READ_MESSAGES;
+
+/// The most messages that one connection has locked at a time.
+pub const LOCKS: usize = 16 * READ_MESSAGES;
+
+/// The most queues in which one connection has interest.
+pub const INTERESTS: usize = 1 << 16;
+
+/// The longest delay, back-off, lock timeout or memory of a key: ten years.
+pub const LONGEST_TIME: Duration = Duration::from_secs(3653 * 86_400);
+
+/// The most that one list entry takes of a message. The rest goes through the staging queue, in
+/// pieces of this size, so that no copy under the latch is long.
+pub(crate) const ENTRY_BYTES: usize = 32 << 10;
+
+/// The most message bytes in one unit of work that are not staged.
+pub(crate) const UNIT_INLINE_BYTES: usize = 192 << 10;
+
+/// `duration` in milliseconds, at most [`LONGEST_TIME`].
+pub(crate) fn millis(duration: Duration) -> u64 {
+    duration.min(LONGEST_TIME).as_millis() as u64
+}

@@ -1,0 +1,108 @@
+//! The thread that serves one client.
+
+use std::os::fd::AsFd;
+use std::time::Duration;
+
+use cf_emulator::{Profile, State};
+use irc_xm::Link;
+use shm_layout::ProcessIdentity;
+
+use super::Server;
+use super::screen::Screen;
+use crate::engine::Engine;
+use crate::error::Error;
+use crate::message::Release;
+use crate::protocol::{Hello, Reply, Request, VERSION, Welcome};
+use crate::terms::Terms;
+
+const HELLO_PATIENCE: Duration = Duration::from_secs(5);
+
+pub(super) fn serve(server: &Server, mut link: Link) {
+    let Ok(hello) = link.receive_value::<Hello>(Some(HELLO_PATIENCE)) else {
+        return;
+    };
+    match admit(server, &mut link, &hello) {
+        Ok(Some(mut engine)) => {
+            if serve_requests(server, &mut link, &mut engine).is_err() {
+                // If this fails too, the housekeeper clears up once the engine is dropped.
+                let _ = engine.disconnect(Release::Fail);
+            }
+        }
+        Ok(None) => {}
+        Err(error) => drop(link.send_value(&Err::<Welcome, _>(error))),
+    }
+}
+
+/// Answers a hello. Returns the engine that will work for an SVC client.
+fn admit(server: &Server, link: &mut Link, hello: &Hello) -> Result<Option<Engine>, Error> {
+    let (caller, name) = (link.partner(), server.system.cqs);
+    if hello.version != VERSION {
+        return Err(Error::Denied(format!(
+            "the client speaks version {} and {name} speaks version {VERSION}\n  help: use the same release for both",
+            hello.version
+        )));
+    }
+    if ![0, rustix::process::geteuid().as_raw()].contains(&caller.uid) {
+        return Err(Error::Denied(format!(
+            "user {} may not use this group\n  help: run as the user who owns the home",
+            caller.uid
+        )));
+    }
+    let structure = server.ready_structure()?;
+    let (system, process) =
+        (hello.system.unwrap_or(name.padded()), ProcessIdentity::of(caller.pid));
+    if hello.wants_xm && server.system.xm {
+        let welcome =
+            Welcome::Xm { system, process: (process.pid, process.namespace, process.started) };
+        link.send_value_with(&Ok::<_, Error>(welcome), &[structure.file().as_fd()])?;
+        return Ok(None);
+    }
+    let terms = Terms {
+        session: hello.session | 1,
+        function: hello.function,
+        policy: hello.policy,
+        client: Some(process),
+    };
+    let engine = Engine::join(structure, None, Profile::of_this_process(system), terms)?;
+    let why_not_xm = if hello.wants_xm {
+        format!("{name} has `xm = false`")
+    } else {
+        "the SVC path was asked for".into()
+    };
+    // If the client has gone, the first receive finds that out.
+    let _ = link.send_value(&Ok::<_, Error>(Welcome::Svc { why_not_xm }));
+    Ok(Some(engine))
+}
+
+/// Returns `Ok` after a disconnect, and an error if the client has died or broken the protocol.
+fn serve_requests(
+    server: &Server,
+    link: &mut Link,
+    engine: &mut Engine,
+) -> Result<(), irc_xm::Error> {
+    let mut screen = Screen::default();
+    loop {
+        let request: Request<'_> = link.receive_value(None)?;
+        let reply = screen.check(&request).and_then(|()| answer(server, link, engine, &request));
+        screen.follow(&request, &reply);
+        if matches!(request, Request::Disconnect) {
+            let _ = link.send_value(&reply);
+            return Ok(());
+        }
+        link.send_value(&reply)?;
+    }
+}
+
+fn answer(
+    server: &Server,
+    link: &Link,
+    engine: &mut Engine,
+    request: &Request<'_>,
+) -> Result<Reply, Error> {
+    if matches!(request, Request::Resynchronize { .. })
+        && engine.structure().state() != State::Ready
+    {
+        *engine = engine.rejoin(server.ready_structure()?)?;
+    }
+    engine.execute(request, &|| !link.is_broken())
+}

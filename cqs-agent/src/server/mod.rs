@@ -1,0 +1,114 @@
+//! The queue server's process.
+//!
+//! Its main thread keeps house, a second takes checkpoints, and each SVC client has one more.
+//! An XM client is only let in: after that it needs nothing of this process.
+
+mod checkpointer;
+mod client;
+mod housekeeper;
+mod screen;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, Instant};
+
+use cf_emulator::members::{Role, Seat};
+use cf_emulator::{State, Store, Structure};
+use parking_lot::{Condvar, Mutex};
+use proclib::{Config, Home, Name, System};
+
+use crate::error::Error;
+use crate::protocol;
+
+/// How often a server looks for a structure that the facility has not allocated yet.
+const ALLOCATION_POLL: Duration = Duration::from_millis(3);
+const SLOW_ALLOCATION_POLL: Duration = Duration::from_millis(100);
+
+/// What the server's threads share.
+struct Server {
+    system: System,
+    system_checkpoint_after: u64,
+    /// The structure that clients are let into.
+    current: Mutex<Option<Arc<Structure>>>,
+    changed: Condvar,
+}
+
+/// Runs the queue server called `name` until `stop` is set.
+///
+/// With `is_cold`, the messages that are held for its system go to the cold queue.
+pub fn run(
+    home: &Home,
+    config: &Config,
+    name: Name,
+    is_cold: bool,
+    stop: &AtomicBool,
+) -> Result<(), Error> {
+    let Some(system) = config.systems.iter().find(|system| system.cqs == name) else {
+        return Err(Error::Invalid(format!(
+            "no system has the queue server {name}\n  help: give one [[system]] in sharedq.toml `cqs = \"{name}\"`"
+        )));
+    };
+    let membership = Seat::new(Role::QueueServer, name).take(home)?;
+    crate::mark_stopped(home, false);
+    let server = Arc::new(Server {
+        system: system.clone(),
+        system_checkpoint_after: config.structures.msgq.system_checkpoint_after,
+        current: Mutex::new(None),
+        changed: Condvar::new(),
+    });
+    let mut limits = irc_xm::Limits::default();
+    limits.allows_xm = false;
+    let user = protocol::directory(home).logon(name.as_str(), limits)?;
+    let serving = Arc::clone(&server);
+    std::thread::spawn(move || user.serve(move |link| client::serve(&serving, link)));
+
+    let mut housekeeper = housekeeper::Housekeeper::new(&server, membership, is_cold, stop);
+    while let Some(structure) = await_allocation(home, stop) {
+        match housekeeper.keep(structure) {
+            Ok(()) => break,
+            Err(Error::Interrupted | Error::NotRunning(_)) => {}
+            Err(error) => return Err(error),
+        }
+    }
+    Ok(())
+}
+
+/// Returns `None` if `stop` is set first.
+fn await_allocation(home: &Home, stop: &AtomicBool) -> Option<Arc<Structure>> {
+    let (start, mut has_complained) = (Instant::now(), false);
+    while !stop.load(Ordering::Relaxed) {
+        let found = Store::open(home).ok().and_then(|store| Structure::find(&Arc::new(store)).ok());
+        if let Some(structure) = found.filter(|structure| structure.ensure_in_use().is_ok()) {
+            return Some(Arc::new(structure));
+        }
+        let is_slow = start.elapsed() > Duration::from_secs(3);
+        if is_slow && !std::mem::replace(&mut has_complained, true) {
+            tracing::warn!("waiting for a coupling facility to allocate the structure");
+        }
+        std::thread::sleep(if is_slow { SLOW_ALLOCATION_POLL } else { ALLOCATION_POLL });
+    }
+    None
+}
+
+impl Server {
+    fn publish(&self, structure: &Arc<Structure>) {
+        *self.current.lock() = Some(Arc::clone(structure));
+        self.changed.notify_all();
+    }
+
+    /// The structure, once it is ready. A client that is told `Interrupted` asks again.
+    fn ready_structure(&self) -> Result<Arc<Structure>, Error> {
+        let deadline = Instant::now() + Duration::from_secs(1);
+        let mut current = self.current.lock();
+        loop {
+            if let Some(structure) =
+                current.as_ref().filter(|structure| structure.state() == State::Ready)
+            {
+                return Ok(Arc::clone(structure));
+            }
+            if self.changed.wait_until(&mut current, deadline).timed_out() {
+                return Err(Error::Interrupted);
+            }
+        }
+    }
+}

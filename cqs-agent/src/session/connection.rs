@@ -1,0 +1,321 @@
+//! Getting a path to the queue code, and making one attempt at a request on it.
+
+use std::borrow::Cow;
+use std::fs::File;
+use std::sync::Arc;
+use std::time::Duration;
+
+use cf_emulator::{Identity, Profile, State, Store, Structure};
+use irc_xm::{Access, Link, Path};
+use proclib::{Durability, Home};
+use shm_layout::ProcessIdentity;
+
+use super::Options;
+use super::patience::Patience;
+use crate::engine::Engine;
+use crate::error::Error;
+use crate::limits::ENTRY_BYTES;
+use crate::message::{Message, Read};
+use crate::name::QueueName;
+use crate::protocol::{self, FromReply, Hello, Reply, Request, VERSION, Welcome};
+use crate::record::{Op, Ops, set_staged};
+use crate::terms::Terms;
+use crate::unit::{Acknowledge, Outcome, UnitOfWork, random_key};
+
+/// A server answers a hello within a second, unless it is stopped.
+const WELCOME_PATIENCE: Duration = Duration::from_secs(5);
+
+enum Route {
+    None,
+    Xm(Box<Engine>),
+    Svc { link: Box<Link>, why_not_xm: String },
+}
+
+pub(super) struct Connection {
+    home: Home,
+    pub(super) options: Options,
+    session: u64,
+    route: Route,
+    is_established: bool,
+    was_connected: bool,
+}
+
+impl Connection {
+    pub(super) fn new(home: Home, options: Options) -> Self {
+        // Never 0, which stands for a server's own connections.
+        let session = u128::from_le_bytes(random_key()) as u64 | 1;
+        Self {
+            home,
+            options,
+            session,
+            route: Route::None,
+            is_established: false,
+            was_connected: false,
+        }
+    }
+
+    pub(super) fn path(&self) -> Path {
+        if matches!(self.route, Route::Xm(_)) { Path::Xm } else { Path::Svc }
+    }
+
+    pub(super) fn why_not_xm(&self) -> Option<&str> {
+        match &self.route {
+            Route::Svc { why_not_xm, .. } => Some(why_not_xm),
+            Route::None | Route::Xm(_) => None,
+        }
+    }
+
+    #[inline]
+    pub(super) fn is_established(&self) -> bool {
+        self.is_established
+    }
+
+    pub(super) fn note_interruption(&mut self) {
+        self.is_established = false;
+    }
+
+    /// Whether a commit can take effect without the caller's hearing of it. It cannot when the
+    /// caller applies it itself and waits for nothing afterwards.
+    #[inline]
+    pub(super) fn can_lose_answers(&self) -> bool {
+        !matches!(&self.route, Route::Xm(engine) if engine.structure().settings().durability() == Durability::Memory)
+    }
+
+    /// Connects, if need be, and resynchronizes.
+    #[cold]
+    pub(super) fn establish(
+        &mut self,
+        locked: &[u64],
+        interests: &[QueueName],
+    ) -> Result<(), Error> {
+        let home = self.home.clone();
+        let mut patience = Patience::new(&home, self.options.patience, self.was_connected);
+        loop {
+            match self.try_to_establish(locked, interests) {
+                Err(Error::Interrupted | Error::NotRunning(_)) => patience.pause("queue server")?,
+                outcome => {
+                    return outcome
+                        .map(|()| (self.is_established, self.was_connected) = (true, true));
+                }
+            }
+        }
+    }
+
+    fn try_to_establish(&mut self, locked: &[u64], interests: &[QueueName]) -> Result<(), Error> {
+        // An SVC link that still works is kept: the server follows the rebuild for its client.
+        if !matches!(&self.route, Route::Svc { link, .. } if !link.is_broken()) {
+            self.route = self.find_server()?;
+        }
+        self.request::<u64>(&Request::Resynchronize { locked: locked.to_vec() })?;
+        if !interests.is_empty() {
+            self.request::<u64>(&Request::SetInterests(interests.to_vec()))?;
+        }
+        Ok(())
+    }
+
+    fn find_server(&self) -> Result<Route, Error> {
+        let mut servers = match self.options.server {
+            Some(server) => vec![server.to_string()],
+            None => protocol::directory(&self.home).users()?,
+        };
+        let spread = (self.session >> 1) as usize % servers.len().max(1);
+        servers.rotate_left(spread);
+        let mut failure = None;
+        for server in &servers {
+            match self.greet(server) {
+                Ok(route) => return Ok(route),
+                // A server that may yet answer counts for more than one that has refused.
+                Err(error) if failure != Some(Error::Interrupted) => failure = Some(error),
+                Err(_) => {}
+            }
+        }
+        Err(failure.unwrap_or(Error::Interrupted))
+    }
+
+    fn greet(&self, server: &str) -> Result<Route, Error> {
+        let access = self.options.access;
+        let (mut link, welcome) = self.say_hello(server, access != Access::Svc)?;
+        let why_not_xm = match welcome {
+            Welcome::Svc { why_not_xm } if access != Access::Xm => {
+                return Ok(Route::Svc { link: Box::new(link), why_not_xm });
+            }
+            Welcome::Svc { why_not_xm } => why_not_xm,
+            Welcome::Xm { system, process: (pid, namespace, started) } => match self.map(&mut link)
+            {
+                Ok(structure) => {
+                    return self.join(
+                        structure,
+                        Profile::new(system, ProcessIdentity { pid, namespace, started }),
+                    );
+                }
+                Err(reason) => format!("the structure cannot be mapped: {reason}"),
+            },
+        };
+        if access == Access::Xm {
+            return Err(Error::Denied(format!(
+                "the XM path is not available: {why_not_xm}\n  help: use `--access auto` or `--access svc`"
+            )));
+        }
+        Ok(Route::Svc { link: Box::new(self.say_hello(server, false)?.0), why_not_xm })
+    }
+
+    fn say_hello(&self, server: &str, wants_xm: bool) -> Result<(Link, Welcome), Error> {
+        let Options { system, function, policy, .. } = self.options;
+        let hello = Hello {
+            version: VERSION,
+            session: self.session,
+            system: system.map(proclib::Name::padded),
+            function,
+            policy,
+            wants_xm,
+        };
+        let mut link = protocol::directory(&self.home).connect(server, Access::Svc)?;
+        let welcome = link.call::<Result<Welcome, Error>>(&hello, Some(WELCOME_PATIENCE))??;
+        Ok((link, welcome))
+    }
+
+    fn map(&self, link: &mut Link) -> Result<Structure, String> {
+        let segment = link.take_descriptors().pop().ok_or("its descriptor did not arrive")?;
+        let store = Store::open(&self.home).map_err(|error| error.to_string())?;
+        Structure::open(Arc::new(store), File::from(segment)).map_err(|error| error.to_string())
+    }
+
+    fn join(&self, structure: Structure, profile: Profile) -> Result<Route, Error> {
+        if structure.state() != State::Ready {
+            return Err(Error::Interrupted);
+        }
+        let previous: Option<Arc<Identity>> = match &self.route {
+            Route::Xm(engine) if engine.structure().store().is_same_as(structure.store()) => {
+                Some(Arc::clone(engine.connector.identity()))
+            }
+            _ => None,
+        };
+        let terms = Terms {
+            session: self.session,
+            function: self.options.function,
+            policy: self.options.policy,
+            client: None,
+        };
+        Ok(Route::Xm(Box::new(Engine::join(Arc::new(structure), previous, profile, terms)?)))
+    }
+
+    pub(super) fn request<T: FromReply>(&mut self, request: &Request<'_>) -> Result<T, Error> {
+        let reply = match &mut self.route {
+            Route::None => Err(Error::Interrupted),
+            Route::Xm(engine) => engine.execute(request, &|| true),
+            Route::Svc { link, .. } => match link.call::<Result<Reply, Error>>(request, None) {
+                Ok(reply) => reply,
+                Err(error) => {
+                    (self.route, self.is_established) = (Route::None, false);
+                    Err(error.into())
+                }
+            },
+        };
+        T::from_reply(reply?)
+    }
+
+    /// `is_in_doubt` is set while an attempt may have taken effect unheard.
+    #[inline]
+    pub(super) fn commit(
+        &mut self,
+        unit: &mut UnitOfWork,
+        acknowledge: Acknowledge,
+        is_in_doubt: &mut bool,
+    ) -> Result<Outcome, Error> {
+        if !unit.remainders.is_empty() {
+            return self.stage_and_commit(unit, acknowledge, is_in_doubt);
+        }
+        self.commit_staged(&unit.ops, acknowledge, is_in_doubt)
+    }
+
+    #[inline]
+    fn commit_staged(
+        &mut self,
+        ops: &[u8],
+        acknowledge: Acknowledge,
+        is_in_doubt: &mut bool,
+    ) -> Result<Outcome, Error> {
+        let can_lose_answers = self.can_lose_answers();
+        let outcome = match &mut self.route {
+            Route::Xm(engine) => engine.commit(ops, acknowledge),
+            _ => self.request(&Request::Commit { ops: Cow::Borrowed(ops), acknowledge }),
+        };
+        match &outcome {
+            // The mark is looked at first, so these show that no earlier attempt took effect.
+            Err(Error::LockLost { .. } | Error::Full(_)) => *is_in_doubt = false,
+            Err(Error::Interrupted) => *is_in_doubt |= can_lose_answers,
+            Err(_) => *is_in_doubt |= !self.is_established,
+            Ok(_) => {}
+        }
+        outcome
+    }
+
+    #[cold]
+    fn stage_and_commit(
+        &mut self,
+        unit: &mut UnitOfWork,
+        acknowledge: Acknowledge,
+        is_in_doubt: &mut bool,
+    ) -> Result<Outcome, Error> {
+        let outcome =
+            if *is_in_doubt { self.settle_doubt(unit, acknowledge, is_in_doubt) } else { None };
+        let outcome = outcome.unwrap_or_else(|| {
+            self.stage(unit).and_then(|()| self.commit_staged(&unit.ops, acknowledge, is_in_doubt))
+        });
+        if !matches!(outcome, Ok(Outcome::Committed) | Err(Error::Interrupted)) {
+            // If this fails, the staged data goes at the next resynchronization or disconnect.
+            let _ = self.request::<u64>(&Request::Unstage);
+        }
+        outcome
+    }
+
+    /// Finds out whether an attempt that is in doubt took effect, without staging everything a
+    /// second time: there may be no room for that. Returns `None` if it did not.
+    fn settle_doubt(
+        &mut self,
+        unit: &UnitOfWork,
+        acknowledge: Acknowledge,
+        is_in_doubt: &mut bool,
+    ) -> Option<Result<Outcome, Error>> {
+        let Some(Op::Mark { key, first, expires_ms, .. }) = Ops::of(&unit.ops).last() else {
+            return None;
+        };
+        // This leaves the session's mark just below the commit's number, unless it is there already.
+        let mut probe = Vec::new();
+        Op::Mark { key, first, last: first - 1, expires_ms }.write_to(&mut probe);
+        match self.commit_staged(&probe, acknowledge, &mut false) {
+            Ok(Outcome::Committed) => {
+                *is_in_doubt = false;
+                None
+            }
+            settled => Some(settled),
+        }
+    }
+
+    fn stage(&mut self, unit: &mut UnitOfWork) -> Result<(), Error> {
+        let is_consuming = !unit.consumed.is_empty();
+        for remainder in &unit.remainders {
+            let mut id = 0;
+            for piece in remainder.bytes.chunks(ENTRY_BYTES) {
+                id = self.request(&Request::Stage {
+                    id,
+                    flags: remainder.flags,
+                    bytes: Cow::Borrowed(piece),
+                    is_consuming,
+                })?;
+            }
+            set_staged(&mut unit.ops, remainder.put_offset, id);
+        }
+        Ok(())
+    }
+
+    #[inline]
+    pub(super) fn read(&mut self, read: &Read, messages: &mut Vec<Message>) -> Result<(), Error> {
+        match &mut self.route {
+            Route::Xm(engine) => engine.read(read, &|| true, messages),
+            _ => self
+                .request::<Vec<Message>>(&Request::Read(*read))
+                .map(|read| messages.extend(read)),
+        }
+    }
+}

@@ -1,0 +1,276 @@
+//! A client's connection to the queues, which outlasts the failure of any part of the group.
+//!
+//! When its queue server dies or the structure is rebuilt, a session connects again, takes its
+//! locks and interests along, and repeats the request. A commit that might be repeated carries a
+//! mark with a sequence number, so it takes effect once.
+
+mod connection;
+mod patience;
+
+use std::collections::VecDeque;
+use std::time::{Duration, Instant};
+
+use irc_xm::{Access, Path};
+use proclib::{Home, Name};
+use shm_layout::ForkGuard;
+
+use connection::Connection;
+pub use patience::{Patience, is_running, is_stopped, mark_stopped};
+
+use crate::error::Error;
+use crate::limits::millis;
+use crate::message::{Browsed, Lock, Message, Read, Release};
+use crate::name::QueueName;
+use crate::protocol::{FromReply, Request};
+use crate::record::Op;
+use crate::report::Report;
+use crate::terms::{Function, RetryPolicy};
+use crate::unit::{Acknowledge, MarkKey, Outcome, UnitOfWork, random_key};
+
+/// How long the group remembers the last commit of a session that did not disconnect.
+const MARK_MEMORY: Duration = Duration::from_secs(24 * 3600);
+
+/// How a session connects.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Options {
+    /// The path to use.
+    pub access: Access,
+    /// The one queue server to use. With `None`, any will do.
+    pub server: Option<Name>,
+    /// The system that the session works for.
+    pub system: Option<Name>,
+    /// What the session is to that system.
+    pub function: Function,
+    /// What becomes of the messages that it fails.
+    pub policy: RetryPolicy,
+    /// How long a request waits for a group that is restarting. The default is a minute.
+    pub patience: Duration,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        let (policy, patience) = (RetryPolicy::default(), Duration::from_secs(60));
+        Self {
+            access: Access::Auto,
+            server: None,
+            system: None,
+            function: Function::Ordinary,
+            policy,
+            patience,
+        }
+    }
+}
+
+/// One thread's connection to the queues. Dropping it unlocks what it has locked.
+pub struct Session {
+    connection: Connection,
+    mark: MarkKey,
+    /// The number of the last commit that carried the mark.
+    sequence: u64,
+    /// The ids of the messages that the caller has and has not given up.
+    locked: VecDeque<u64>,
+    interests: Vec<QueueName>,
+    owner: ForkGuard,
+}
+
+impl Session {
+    /// Connects to the group in `home`. It fails at once if no process of the group is running.
+    pub fn connect(home: &Home, options: Options) -> Result<Self, Error> {
+        let connection = Connection::new(home.clone(), options);
+        let (mark, owner) = (random_key(), ForkGuard::new());
+        let mut session = Self {
+            connection,
+            mark,
+            sequence: 0,
+            locked: VecDeque::new(),
+            interests: Vec::new(),
+            owner,
+        };
+        session.connection.establish(&[], &[])?;
+        Ok(session)
+    }
+
+    /// Changes how long later requests wait for a group that is restarting.
+    pub fn with_patience(mut self, patience: Duration) -> Self {
+        self.connection.options.patience = patience;
+        self
+    }
+
+    /// The path that the session is using.
+    pub fn path(&self) -> Path {
+        self.connection.path()
+    }
+
+    /// Why the session is not on the XM path, if it is not.
+    pub fn why_not_xm(&self) -> Option<&str> {
+        self.connection.why_not_xm()
+    }
+
+    /// Commits `unit`. It is left as it was, for the caller to clear.
+    #[inline]
+    pub fn commit(
+        &mut self,
+        unit: &mut UnitOfWork,
+        acknowledge: Acknowledge,
+    ) -> Result<Outcome, Error> {
+        let (len, mark, sequence) = (unit.ops.len(), self.mark, self.sequence + 1);
+        let mut is_in_doubt = false;
+        let outcome = self.persist(|connection| {
+            if connection.can_lose_answers() && unit.ops.len() == len {
+                let expires_ms = cf_emulator::now_ms() + millis(MARK_MEMORY);
+                Op::Mark { key: &mark, first: sequence, last: sequence, expires_ms }
+                    .write_to(&mut unit.ops);
+            }
+            connection.commit(unit, acknowledge, &mut is_in_doubt)
+        });
+        if unit.ops.len() != len {
+            unit.ops.truncate(len);
+            self.sequence = sequence;
+        }
+        match outcome {
+            Ok(Outcome::Duplicate { key, .. }) if key != mark => outcome,
+            Ok(_) => {
+                self.give_up(&unit.consumed);
+                Ok(Outcome::Committed)
+            }
+            Err(error @ Error::OutcomeUnknown(_)) => Err(error),
+            Err(error) if is_in_doubt => Err(Error::OutcomeUnknown(error.to_string())),
+            Err(error) => Err(error),
+        }
+    }
+
+    /// Locks messages, and adds them to `messages`: none if the wait ends first.
+    #[inline]
+    pub fn read(&mut self, read: &Read, messages: &mut Vec<Message>) -> Result<(), Error> {
+        let (known, start) = (messages.len(), (!read.wait.is_zero()).then(Instant::now));
+        let mut read = *read;
+        let wait = read.wait;
+        loop {
+            let outcome = self.persist(|connection| {
+                messages.truncate(known);
+                let outcome = connection.read(&read, messages);
+                read.wait = start
+                    .filter(|_| messages.len() == known)
+                    .map_or(Duration::ZERO, |start| wait.saturating_sub(start.elapsed()));
+                outcome
+            });
+            if outcome.is_err() || messages.len() > known || read.wait.is_zero() {
+                self.locked.extend(messages[known..].iter().map(|message| message.id));
+                return outcome;
+            }
+        }
+    }
+
+    /// Gives locked messages back. Returns how many of them went to the suspend queue.
+    pub fn release(&mut self, locks: &[Lock], how: Release) -> Result<u64, Error> {
+        let released = self.request(&Request::Release { locks: locks.to_vec(), how });
+        // Should that have failed, the next resynchronization releases them.
+        self.give_up(locks);
+        released
+    }
+
+    /// Registers interest in `queues`, in place of any before.
+    pub fn set_interests(&mut self, queues: &[QueueName]) -> Result<(), Error> {
+        if self.interests != queues {
+            self.interests.clear();
+            self.request::<u64>(&Request::SetInterests(queues.to_vec()))?;
+            self.interests = queues.to_vec();
+        }
+        Ok(())
+    }
+
+    /// Up to `count` messages of `queue` that come after the rank `after_rank`, without locking
+    /// them. Start with a rank of 0. An empty result is the end.
+    pub fn browse(
+        &mut self,
+        queue: &QueueName,
+        after_rank: u64,
+        count: usize,
+    ) -> Result<Vec<Browsed>, Error> {
+        self.request(&Request::Browse { queue: *queue, after_rank, count })
+    }
+
+    /// The structure with all its queues, or with the shelves of `queue` alone.
+    pub fn query(&mut self, queue: Option<&QueueName>) -> Result<Report, Error> {
+        self.request::<Box<Report>>(&Request::Query { queue: queue.copied() }).map(|report| *report)
+    }
+
+    /// Deletes the ready messages of `queue` that have `ids`. Without ids it deletes every
+    /// message at once, locked and delayed ones too. Returns how many it deleted.
+    pub fn purge(&mut self, queue: &QueueName, ids: Option<&[u64]>) -> Result<u64, Error> {
+        self.request(&Request::Purge { queue: *queue, ids: ids.map(<[u64]>::to_vec) })
+    }
+
+    /// Moves ready messages, those with `ids` or all, to the back of `to`. Returns how many.
+    pub fn transfer(
+        &mut self,
+        from: &QueueName,
+        to: &QueueName,
+        ids: Option<&[u64]>,
+    ) -> Result<u64, Error> {
+        self.request(&Request::Transfer { from: *from, to: *to, ids: ids.map(<[u64]>::to_vec) })
+    }
+
+    /// Returns the messages that are held for `system` to their queues, or with `is_cold` moves
+    /// them to the cold queue. Returns how many there were.
+    pub fn resolve_held(&mut self, system: Name, is_cold: bool) -> Result<u64, Error> {
+        self.request(&Request::ResolveHeld { system: system.padded(), shelf_is_cold: is_cold })
+    }
+
+    /// Has a structure checkpoint taken, and waits for it.
+    pub fn checkpoint(&mut self) -> Result<(), Error> {
+        self.request::<u64>(&Request::Checkpoint).map(drop)
+    }
+
+    fn request<T: FromReply>(&mut self, request: &Request<'_>) -> Result<T, Error> {
+        self.persist(|connection| connection.request(request))
+    }
+
+    /// Runs `attempt`, and again on a new connection each time that it is interrupted.
+    #[inline]
+    fn persist<T>(
+        &mut self,
+        mut attempt: impl FnMut(&mut Connection) -> Result<T, Error>,
+    ) -> Result<T, Error> {
+        if self.owner.has_forked() {
+            return Err(Error::Forked);
+        }
+        loop {
+            if !self.connection.is_established() {
+                self.connection.establish(self.locked.make_contiguous(), &self.interests)?;
+            }
+            match attempt(&mut self.connection) {
+                Err(Error::Interrupted | Error::NotRunning(_)) => {
+                    self.connection.note_interruption()
+                }
+                outcome => return outcome,
+            }
+        }
+    }
+
+    #[inline]
+    fn give_up(&mut self, locks: &[Lock]) {
+        for lock in locks {
+            if self.locked.back() == Some(&lock.id) {
+                self.locked.pop_back();
+            } else if let Some(index) = self.locked.iter().position(|&id| id == lock.id) {
+                self.locked.remove(index);
+            }
+        }
+    }
+}
+
+impl Drop for Session {
+    fn drop(&mut self) {
+        if self.owner.has_forked() || !self.connection.is_established() {
+            return;
+        }
+        // If either step fails, the group treats the session as dead, and the mark expires.
+        let mut unit = UnitOfWork::default();
+        if self.sequence != 0 && unit.forget(&self.mark).is_ok() {
+            let _ = self.connection.commit(&mut unit, Acknowledge::WhenApplied, &mut false);
+        }
+        let _ = self.connection.request::<u64>(&Request::Disconnect);
+    }
+}

@@ -1,0 +1,82 @@
+//! Warm, emergency and cold starts. None of them changes a message that is not held.
+
+use std::fs::{self, File};
+use std::path::PathBuf;
+use std::str::FromStr;
+
+use cqs_agent::Session;
+use proclib::{Home, Restart, System};
+
+use crate::error::Error;
+
+/// How a control region starts.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Start {
+    /// Warm after an orderly stop, and otherwise as the system's `restart` setting says.
+    #[default]
+    Auto,
+    /// Only after an orderly stop (IBM: /NRESTART).
+    Warm,
+    /// Held messages return to their queues (IBM: /ERESTART).
+    Emergency,
+    /// Held messages go to the cold queue.
+    Cold,
+}
+
+/// This file exists from a system's start until its orderly stop.
+fn marker(home: &Home, system: &System) -> PathBuf {
+    home.runtime(&format!("{}.started", system.name))
+}
+
+pub(super) fn choose(home: &Home, system: &System, start: Start) -> Result<Start, Error> {
+    match (start, marker(home, system).exists()) {
+        (Start::Warm, true) => Err(Error::Refused(format!(
+            "{} did not stop in good order, so it cannot start warm\n  help: use `--start emergency`, or `--start cold`",
+            system.name
+        ))),
+        (Start::Auto, false) => Ok(Start::Warm),
+        (Start::Auto, true) if system.restart == Restart::Cold => Ok(Start::Cold),
+        (Start::Auto, true) => Ok(Start::Emergency),
+        (chosen, _) => Ok(chosen),
+    }
+}
+
+pub(super) fn begin(
+    home: &Home,
+    system: &System,
+    manner: Start,
+    session: &mut Session,
+) -> Result<(), Error> {
+    let path = marker(home, system);
+    File::create(&path).map_err(cf_emulator::Error::io("create", &path))?;
+    let count = session.resolve_held(system.name, manner == Start::Cold)?;
+    let (word, place) = match manner {
+        Start::Cold => ("cold", "the cold queue"),
+        Start::Emergency => ("emergency", "their queues"),
+        Start::Auto | Start::Warm => ("warm", "their queues"),
+    };
+    match count {
+        0 => tracing::info!("{word} start is complete"),
+        _ => tracing::info!("{word} start is complete: {count} held messages went to {place}"),
+    }
+    Ok(())
+}
+
+pub(super) fn end(home: &Home, system: &System) {
+    // If it stays, the next start is an emergency one, which does no harm.
+    let _ = fs::remove_file(marker(home, system));
+}
+
+impl FromStr for Start {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        match text {
+            "auto" => Ok(Self::Auto),
+            "warm" => Ok(Self::Warm),
+            "emergency" => Ok(Self::Emergency),
+            "cold" => Ok(Self::Cold),
+            _ => Err("expected `auto`, `warm`, `emergency` or `cold`"),
+        }
+    }
+}

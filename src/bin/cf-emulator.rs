@@ -1,0 +1,5 @@
+//! A coupling facility, as `sharedq cf` starts it.
+
+fn main() -> std::process::ExitCode {
+    sharedq::cli::cf_emulator()
+}

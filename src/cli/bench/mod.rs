@@ -1,0 +1,33 @@
+//! `sharedq bench`
+
+mod pauses;
+mod queue;
+mod worker;
+
+use anyhow::Result;
+
+use super::settings::Settings;
+
+/// The size of every message in the benchmarks.
+const MESSAGE_BYTES: usize = 256;
+
+#[derive(clap::Subcommand)]
+pub(super) enum Bench {
+    /// Put, read and delete 256-byte messages on one queue, each step acknowledged
+    Queue(queue::Queue),
+    /// Time the pauses that a checkpoint, a dead latch holder and a recovery cause
+    Pauses(pauses::Pauses),
+    /// One client process of the other benchmarks
+    #[command(hide = true)]
+    Worker(worker::Worker),
+}
+
+impl Bench {
+    pub(super) fn run(self, settings: &Settings) -> Result<()> {
+        match self {
+            Self::Queue(queue) => queue.run(settings),
+            Self::Pauses(pauses) => pauses.run(settings),
+            Self::Worker(worker) => worker.run(settings),
+        }
+    }
+}

@@ -1,0 +1,178 @@
+//! The commands that run one process of a group.
+
+use std::fmt;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+
+use anyhow::Result;
+use ims_region::control::Start;
+use proclib::{Config, Durability, Home, Name};
+use rustix::process::{Resource, getrlimit, setrlimit};
+use tracing_subscriber::fmt::format::Writer;
+use tracing_subscriber::fmt::time::FormatTime;
+
+use crate::cli::exit::{Exit, WRONG_USAGE};
+use crate::cli::settings::Settings;
+
+/// Where the definitions come from.
+#[derive(clap::Args)]
+pub(in crate::cli) struct Definitions {
+    /// The configuration [default: sharedq.toml in the home, if it exists]
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
+}
+
+#[derive(clap::Args)]
+pub(in crate::cli) struct Facility {
+    /// Which facility of the configuration [default: the first]
+    #[arg(long)]
+    name: Option<Name>,
+    /// What an acknowledgement promises [default: the configuration's, else disk]
+    #[arg(long, value_name = "disk|memory")]
+    durability: Option<Durability>,
+    #[command(flatten)]
+    definitions: Definitions,
+}
+
+#[derive(clap::Args)]
+pub(in crate::cli) struct QueueServer {
+    /// Which queue server of the configuration [default: the first]
+    #[arg(long)]
+    name: Option<Name>,
+    /// Move the messages that are held for its system to the cold queue
+    #[arg(long)]
+    cold: bool,
+    #[command(flatten)]
+    definitions: Definitions,
+}
+
+#[derive(clap::Args)]
+pub(in crate::cli) struct Control {
+    /// Which system of the configuration [default: the first]
+    #[arg(long)]
+    name: Option<Name>,
+    /// How to start. After `cold`, its held messages are on the cold queue
+    #[arg(long, default_value = "auto", value_name = "auto|warm|emergency|cold")]
+    start: Start,
+    #[command(flatten)]
+    definitions: Definitions,
+}
+
+#[derive(clap::Args)]
+pub(in crate::cli) struct Region {
+    /// The system that it belongs to
+    #[arg(long, value_name = "ID", default_value = "IMSA")]
+    ims: Name,
+    /// Its number within that system
+    #[arg(long, default_value_t = 1, value_parser = clap::value_parser!(u32).range(1..=999))]
+    number: u32,
+}
+
+impl Definitions {
+    pub(super) fn read(&self, home: &Home) -> Result<Config> {
+        Ok(home.config(self.config.as_deref())?)
+    }
+
+    /// A process that joins a supervised group takes that group's configuration.
+    fn read_or_join(&self, home: &Home) -> Result<Config> {
+        let active = super::active_config(home)
+            .filter(|_| self.config.is_none() && cqs_agent::is_running(home));
+        active.map_or_else(|| self.read(home), Ok)
+    }
+}
+
+impl Facility {
+    pub(in crate::cli) fn run(self, settings: &Settings) -> Result<()> {
+        let home = settings.home()?;
+        let mut config = self.definitions.read_or_join(&home)?;
+        config.durability = self.durability.unwrap_or(config.durability);
+        let name = self.name.unwrap_or(config.facilities[0].name);
+        if !config.facilities.iter().any(|facility| facility.name == name) {
+            return Err(Exit::with(
+                WRONG_USAGE,
+                format!(
+                    "there is no facility {name}\n  help: define it in a [[facility]] of sharedq.toml"
+                ),
+            ));
+        }
+        Ok(cf_emulator::facility::run(&home, &config, name, &*become_server(name)?)?)
+    }
+}
+
+impl QueueServer {
+    pub(in crate::cli) fn run(self, settings: &Settings) -> Result<()> {
+        let home = settings.home()?;
+        let config = self.definitions.read_or_join(&home)?;
+        let name = self.name.unwrap_or(config.systems[0].cqs);
+        Ok(cqs_agent::server::run(&home, &config, name, self.cold, &*become_server(name)?)?)
+    }
+}
+
+impl Control {
+    pub(in crate::cli) fn run(self, settings: &Settings) -> Result<()> {
+        let home = settings.home()?;
+        let config = self.definitions.read_or_join(&home)?;
+        let name = self.name.unwrap_or(config.systems[0].name);
+        Ok(ims_region::control::run(
+            &home,
+            &config,
+            name,
+            settings.access,
+            self.start,
+            &*become_server(name)?,
+        )?)
+    }
+}
+
+impl Region {
+    pub(in crate::cli) fn run(self, settings: &Settings) -> Result<()> {
+        let stop = become_server(format_args!("{}.{}", self.ims, self.number))?;
+        Ok(ims_region::region::run(
+            &settings.home()?,
+            self.ims,
+            self.number,
+            settings.access,
+            &stop,
+        )?)
+    }
+}
+
+/// Starts each line of the log with the time and the process's name.
+struct Stamp(String);
+
+impl FormatTime for Stamp {
+    fn format_time(&self, line: &mut Writer<'_>) -> fmt::Result {
+        write!(
+            line,
+            "{} {:8}",
+            humantime::format_rfc3339_millis(std::time::SystemTime::now()),
+            self.0
+        )
+    }
+}
+
+/// Sets up logging, descriptors and signals. Returns the flag that says when to stop.
+pub(super) fn become_server(name: impl fmt::Display) -> Result<Arc<AtomicBool>> {
+    let level = std::env::var("SHAREDQ_LOG")
+        .ok()
+        .and_then(|level| level.parse().ok())
+        .unwrap_or(tracing::Level::INFO);
+    let log = tracing_subscriber::fmt()
+        .with_writer(std::io::stderr)
+        .with_timer(Stamp(name.to_string()))
+        .with_target(false);
+    log.with_max_level(level).log_internal_errors(false).init();
+    // Each client takes a few descriptors. With fewer allowed, fewer can connect.
+    let mut descriptors = getrlimit(Resource::Nofile);
+    descriptors.current =
+        descriptors.current.max(descriptors.maximum.map(|most| most.min(1 << 16)));
+    let _ = setrlimit(Resource::Nofile, descriptors);
+    // A server with a thread missing would hang. One that is dead is restarted.
+    let report = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        report(panic);
+        std::process::abort();
+    }));
+    super::stop_flag()
+}

@@ -1,0 +1,105 @@
+//! `sharedq down`, and the orderly stop that a supervisor makes too.
+
+use std::os::fd::OwnedFd;
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, bail};
+use cf_emulator::facility::{Retirement, dismantle};
+use cf_emulator::members::{self, Role};
+use proclib::Home;
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::process::{Signal, pidfd_send_signal};
+
+use crate::Client;
+use crate::cli::output::remark;
+use crate::cli::settings::Settings;
+
+/// How long the processes of one role have to finish before they are killed, which loses nothing.
+const GRACE: Duration = Duration::from_secs(10);
+
+/// A supervisor gives that time to each role in turn, and may take a checkpoint first.
+const SUPERVISOR_GRACE: Duration = Duration::from_secs(120);
+
+pub(in crate::cli) fn down(settings: &Settings) -> Result<()> {
+    let home = settings.home()?;
+    if !cqs_agent::is_running(&home) {
+        remark(format_args!("the group in {:?} is not running", home.path()));
+    }
+    stop_role(&home, Role::Supervisor, SUPERVISOR_GRACE)?;
+    // Whatever no supervisor has stopped, or has left in memory.
+    stop_group(&home, cqs_agent::is_running(&home))?;
+    release_memory(&home)
+}
+
+pub(super) fn stop_group(home: &Home, is_working: bool) -> Result<()> {
+    if is_working
+        && super::active_config(home)
+            .is_some_and(|config| config.structures.msgq.checkpoint_at_shutdown)
+    {
+        let taken = Client::builder()
+            .home(home.path())
+            .patience(GRACE)
+            .connect()
+            .and_then(|client| client.checkpoint());
+        if let Err(error) = taken {
+            remark(format_args!("no checkpoint is taken at this shutdown: {error}"));
+        }
+    }
+    cqs_agent::mark_stopped(home, true);
+    stop_members(home)?;
+    // A queue server that was just starting may have taken the mark away.
+    cqs_agent::mark_stopped(home, true);
+    Ok(())
+}
+
+/// Writes out the structure's log, and removes its segment.
+pub(super) fn release_memory(home: &Home) -> Result<()> {
+    Ok(dismantle(home, Retirement::Stop)?)
+}
+
+/// Stops every process but the supervisor, those first that depend on the others.
+pub(super) fn stop_members(home: &Home) -> Result<()> {
+    Role::ALL
+        .into_iter()
+        .rev()
+        .filter(|&role| role != Role::Supervisor)
+        .try_for_each(|role| stop_role(home, role, GRACE))
+}
+
+fn stop_role(home: &Home, role: Role, grace: Duration) -> Result<()> {
+    let members: Vec<_> =
+        members::list(home).into_iter().filter(|member| member.seat.role == role).collect();
+    if let Some(hidden) = members.iter().find(|member| member.pid == 0) {
+        bail!(
+            "{} runs in another PID namespace\n  help: run `sharedq down` where the group was started",
+            hidden.seat
+        );
+    }
+    let handles: Vec<OwnedFd> = members.iter().filter_map(|member| member.open(home)).collect();
+    // A signal fails only if the process has gone, or is another user's, which the wait shows.
+    let signal = |handle: &OwnedFd, signal| _ = pidfd_send_signal(handle, signal);
+    for handle in &handles {
+        signal(handle, Signal::TERM);
+        signal(handle, Signal::CONT);
+    }
+    let start = Instant::now();
+    for handle in
+        handles.iter().filter(|handle| !await_exit(handle, grace.saturating_sub(start.elapsed())))
+    {
+        signal(handle, Signal::KILL);
+        if !await_exit(handle, GRACE) {
+            bail!(
+                "a {} process cannot be stopped\n  help: `sharedq status` shows its process id",
+                role.as_str()
+            );
+        }
+    }
+    Ok(())
+}
+
+/// Returns whether the process has exited within `timeout`.
+pub(in crate::cli) fn await_exit(handle: &OwnedFd, timeout: Duration) -> bool {
+    let timeout = Timespec::try_from(timeout).ok();
+    rustix::io::retry_on_intr(|| poll(&mut [PollFd::new(handle, PollFlags::IN)], timeout.as_ref()))
+        == Ok(1)
+}

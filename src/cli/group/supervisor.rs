@@ -1,0 +1,272 @@
+//! Keeps a process in every seat of the group.
+//!
+//! The supervisor has no state that matters. If it is killed, the group runs on, and the next
+//! supervisor takes over the processes that it finds.
+
+use std::io::{Read, Write};
+use std::os::fd::OwnedFd;
+use std::os::unix::fs::OpenOptionsExt;
+use std::os::unix::process::{CommandExt, ExitStatusExt};
+use std::path::PathBuf;
+use std::process::{Child, Command, Stdio};
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+use cf_emulator::members::{Role, Seat};
+use proclib::{Config, Home, Restart};
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::process::{Pid, PidfdFlags, Signal, pidfd_open, pidfd_send_signal};
+
+use super::{ACTIVE_CONFIG, stop};
+use crate::cli::exit::{Exit, FAILED};
+use crate::{Access, Client};
+
+const IDLE_TICK: Duration = Duration::from_millis(500);
+const BUSY_TICK: Duration = Duration::from_millis(3);
+
+/// A process that fails by itself is restarted after a pause, which doubles up to the longest
+/// unless it has run for that long.
+const FIRST_PAUSE: Duration = Duration::from_millis(50);
+const LONGEST_PAUSE: Duration = Duration::from_secs(5);
+
+struct Post {
+    seat: Seat,
+    arguments: Vec<String>,
+    /// Whether only an operator starts it again.
+    is_manual: bool,
+    holder: Option<Holder>,
+    /// When to start it next, or `None` for never.
+    start_at: Option<Instant>,
+    pause: Duration,
+}
+
+struct Holder {
+    handle: OwnedFd,
+    /// `None` if someone else started it.
+    child: Option<Child>,
+    since: Instant,
+}
+
+struct Supervisor<'a> {
+    home: &'a Home,
+    access: Access,
+    executable: PathBuf,
+    posts: Vec<Post>,
+    is_ready: bool,
+}
+
+/// Runs the group until `stop` is set, and then stops it. It calls `on_ready` once.
+pub(super) fn run(
+    home: &Home,
+    config: &Config,
+    access: Access,
+    stop: &AtomicBool,
+    on_ready: &mut dyn FnMut() -> Result<()>,
+) -> Result<()> {
+    if super::active_config(home).as_ref() != Some(config) {
+        // Processes that an earlier supervisor has left would go on with the old one.
+        stop::stop_members(home)?;
+        write_active_config(home, config)?;
+    }
+    cqs_agent::mark_stopped(home, false);
+    let mut supervisor = Supervisor {
+        home,
+        access,
+        executable: std::env::current_exe()?,
+        posts: posts_for(config),
+        is_ready: false,
+    };
+    let mut outcome = Ok(());
+    while outcome.is_ok() && !stop.load(Ordering::Relaxed) {
+        outcome = supervisor.round(on_ready);
+    }
+    let stopped = stop::stop_group(home, supervisor.is_ready);
+    supervisor.end_children();
+    outcome.and(stopped).and_then(|()| stop::release_memory(home))
+}
+
+/// It is written in place, so that a full disk does not stop a restart.
+fn write_active_config(home: &Home, config: &Config) -> Result<()> {
+    let (path, text) = (home.runtime(ACTIVE_CONFIG), config.to_toml());
+    let file =
+        std::fs::File::options().write(true).create(true).truncate(false).mode(0o600).open(&path);
+    let written = file.and_then(|mut file| {
+        file.write_all(text.as_bytes()).and_then(|()| file.set_len(text.len() as u64))
+    });
+    Ok(written.map_err(cf_emulator::Error::io("write", &path))?)
+}
+
+fn posts_for(config: &Config) -> Vec<Post> {
+    let post = |seat: Seat, arguments: Vec<String>, is_manual| Post {
+        seat,
+        arguments,
+        is_manual,
+        holder: None,
+        start_at: Some(Instant::now()),
+        pause: FIRST_PAUSE,
+    };
+    let named = |role: Role, name, is_manual| {
+        post(Seat::new(role, name), vec![role.as_str().into(), format!("--name={name}")], is_manual)
+    };
+    let mut posts: Vec<Post> = config
+        .facilities
+        .iter()
+        .map(|facility| named(Role::Facility, facility.name, false))
+        .collect();
+    for system in &config.systems {
+        posts.push(named(Role::QueueServer, system.cqs, false));
+        posts.push(named(Role::Control, system.name, system.restart == Restart::Manual));
+        posts.extend((1..=system.regions).map(|number| {
+            post(
+                Seat::region(system.name, number),
+                vec![
+                    "region".into(),
+                    format!("--ims={}", system.name),
+                    format!("--number={number}"),
+                ],
+                false,
+            )
+        }));
+    }
+    posts
+}
+
+impl Supervisor<'_> {
+    fn round(&mut self, on_ready: &mut dyn FnMut() -> Result<()>) -> Result<()> {
+        for index in 0..self.posts.len() {
+            self.note_exit(index)?;
+            self.fill(index)?;
+        }
+        // The connection rules out processes that have been killed and are not gone yet.
+        let client = || Client::builder().home(self.home.path()).patience(Duration::ZERO).connect();
+        if !self.is_ready && self.are_all_ready() && client().is_ok() && self.are_all_ready() {
+            self.is_ready = true;
+            tracing::info!("the group is ready");
+            on_ready()?;
+        }
+        self.await_exit();
+        Ok(())
+    }
+
+    fn are_all_ready(&self) -> bool {
+        self.posts.iter().all(|post| {
+            post.holder.is_some()
+                && post.seat.occupant(self.home).is_some_and(|member| member.is_ready)
+        })
+    }
+
+    fn await_exit(&self) {
+        let next_start = self
+            .posts
+            .iter()
+            .filter(|post| post.holder.is_none())
+            .filter_map(|post| post.start_at)
+            .min();
+        let tick = if self.is_ready { IDLE_TICK } else { BUSY_TICK };
+        let timeout = next_start
+            .map_or(tick, |at| at.saturating_duration_since(Instant::now()).clamp(BUSY_TICK, tick));
+        let holders = self.posts.iter().filter_map(|post| post.holder.as_ref());
+        let mut handles: Vec<_> =
+            holders.map(|holder| PollFd::new(&holder.handle, PollFlags::IN)).collect();
+        // A signal ends the wait early, which is what is wanted.
+        let _ = poll(&mut handles, Timespec::try_from(timeout).ok().as_ref());
+    }
+
+    /// A process that fails before the group has ever been ready fails the whole start.
+    fn note_exit(&mut self, index: usize) -> Result<()> {
+        let post = &mut self.posts[index];
+        let Some(holder) =
+            post.holder.take_if(|holder| stop::await_exit(&holder.handle, Duration::ZERO))
+        else {
+            return Ok(());
+        };
+        let (mut verdict, mut pause) = (String::new(), Duration::ZERO);
+        if let Some(mut child) = holder.child {
+            let status = child.wait()?;
+            child
+                .stdout
+                .take()
+                .map(|mut output| output.read_to_string(&mut verdict))
+                .transpose()?;
+            let has_failed = !status.success()
+                && status.signal() != Some(Signal::KILL.as_raw())
+                && status.signal() != Some(Signal::TERM.as_raw());
+            if has_failed && !self.is_ready {
+                let text = if verdict.is_empty() {
+                    format!("{} could not start ({status})", post.seat)
+                } else {
+                    verdict
+                };
+                return Err(Exit::with(status.code().map_or(FAILED, |code| code as u8), text));
+            } else if has_failed {
+                pause =
+                    if holder.since.elapsed() > LONGEST_PAUSE { FIRST_PAUSE } else { post.pause };
+                post.pause = LONGEST_PAUSE.min(pause * 2);
+            }
+            tracing::warn!("{} has ended ({status})", post.seat);
+        }
+        post.start_at = (!(post.is_manual && self.is_ready)).then(|| Instant::now() + pause);
+        Ok(())
+    }
+
+    fn fill(&mut self, index: usize) -> Result<()> {
+        let (home, post) = (self.home, &self.posts[index]);
+        let holder = match post.holder.is_none().then(|| post.seat.occupant(home)) {
+            Some(Some(member)) => member.open(home).map(|handle| Holder {
+                handle,
+                child: None,
+                since: Instant::now(),
+            }),
+            Some(None) if post.start_at.is_some_and(|at| at <= Instant::now()) => {
+                match self.spawn(post) {
+                    Ok(holder) => Some(holder),
+                    Err(error) if !self.is_ready => return Err(error),
+                    Err(error) => {
+                        tracing::error!("{error:#}");
+                        self.posts[index].start_at = Some(Instant::now() + LONGEST_PAUSE);
+                        None
+                    }
+                }
+            }
+            _ => return Ok(()),
+        };
+        self.posts[index].holder = holder;
+        Ok(())
+    }
+
+    fn spawn(&self, post: &Post) -> Result<Holder> {
+        // This link still leads to the program if its file has been replaced or removed.
+        let mut command = Command::new(if self.executable.exists() {
+            self.executable.as_path()
+        } else {
+            "/proc/self/exe".as_ref()
+        });
+        command
+            .args(&post.arguments)
+            .arg("--home")
+            .arg(self.home.path())
+            .arg(format!("--access={}", self.access))
+            .arg("--supervised");
+        if post.seat.role != Role::Region {
+            command.arg("--config").arg(self.home.runtime(ACTIVE_CONFIG));
+        }
+        // In a process group of its own, Ctrl-C reaches it only by way of an orderly stop.
+        command.process_group(0).stdin(Stdio::null()).stdout(Stdio::piped());
+        let child = command.spawn().with_context(|| format!("cannot start {}", post.seat))?;
+        let handle = pidfd_open(Pid::from_child(&child), PidfdFlags::empty())
+            .context("cannot watch a process: Linux 5.3 or later is needed")?;
+        Ok(Holder { handle, child: Some(child), since: Instant::now() })
+    }
+
+    /// Ends any child that had not taken its seat when the group was stopped.
+    fn end_children(&mut self) {
+        for holder in self.posts.iter_mut().filter_map(|post| post.holder.take()) {
+            if let Some(mut child) = holder.child {
+                // Nearly all have exited already.
+                let _ = pidfd_send_signal(&holder.handle, Signal::KILL);
+                let _ = child.wait();
+            }
+        }
+    }
+}

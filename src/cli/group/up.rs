@@ -1,0 +1,148 @@
+//! `sharedq up`
+
+use std::ffi::OsString;
+use std::fs::{self, File};
+use std::io::{BufRead, BufReader, Read};
+use std::os::unix::fs::OpenOptionsExt;
+use std::process::{Child, Command, Stdio};
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use anyhow::{Context, Result, bail};
+use cf_emulator::members::{Role, Seat};
+use proclib::{Durability, Home};
+
+use super::roles::{Definitions, become_server};
+use super::supervisor;
+use crate::cli::exit::{Exit, FAILED};
+use crate::cli::output::{emit, remark};
+use crate::cli::settings::Settings;
+
+/// What a supervised supervisor says once its group is ready.
+const READY: &str = "ready\n";
+
+/// A log that is larger at a start is renamed, in place of the one before it.
+const LARGEST_KEPT_LOG: u64 = 8 << 20;
+
+#[derive(clap::Args)]
+pub(in crate::cli) struct Up {
+    /// Return once the group is ready. Its messages then go to sharedq.log in the home
+    #[arg(long)]
+    detach: bool,
+    /// What an acknowledgement promises [default: the configuration's, else disk]
+    #[arg(long, value_name = "disk|memory")]
+    durability: Option<Durability>,
+    #[command(flatten)]
+    definitions: Definitions,
+    /// Stop when standard input ends, and then remove the home
+    #[arg(long, hide = true)]
+    temporary: bool,
+}
+
+impl Up {
+    pub(in crate::cli) fn run(self, settings: &Settings) -> Result<()> {
+        let home = settings.home()?;
+        let mut config = self.definitions.read(&home)?;
+        config.durability = self.durability.unwrap_or(config.durability);
+        Home::make_folder(&home.runtime(""))
+            .map_err(cf_emulator::Error::io("make the home", home.path()))?;
+        if self.detach && !settings.supervised {
+            // The supervisor outlives this process, and so is nobody's to wait for.
+            drop(start_supervisor(&home, std::env::args_os().skip(1), Stdio::null())?);
+            remark(format_args!(
+                "the group in {:?} is ready, with {} durability",
+                home.path(),
+                config.durability
+            ));
+            return Ok(());
+        }
+        if settings.supervised {
+            rustix::process::setsid()?;
+        }
+        let seat = Seat::new(Role::Supervisor, "SHAREDQ");
+        let mut membership = match seat.clone().take(&home) {
+            Err(_) if self.detach && seat.occupant(&home).is_some() => {
+                return join_running_group(&home, &config, settings);
+            }
+            taken => taken?,
+        };
+        let stop = become_server("SHAREDQ")?;
+        if self.temporary {
+            let stop = Arc::clone(&stop);
+            std::thread::spawn(move || {
+                let _ = std::io::stdin().read(&mut [0]);
+                stop.store(true, Ordering::Relaxed);
+            });
+        }
+        let supervised = supervisor::run(&home, &config, settings.access, &stop, &mut || {
+            membership.announce_ready()?;
+            // The group goes on even if the one who started it has gone.
+            let _ = if settings.supervised { emit(READY) } else { Ok(()) };
+            Ok(())
+        });
+        if self.temporary {
+            fs::remove_dir_all(home.path())?;
+        }
+        supervised
+    }
+}
+
+/// A second `up --detach` is content with the group that is there.
+fn join_running_group(home: &Home, wanted: &proclib::Config, settings: &Settings) -> Result<()> {
+    if super::active_config(home).as_ref() != Some(wanted) {
+        bail!(
+            "the group in {:?} is already running, with another configuration\n  help: stop it first, with `sharedq down`",
+            home.path()
+        );
+    }
+    settings.connect()?;
+    emit(READY)
+}
+
+/// Starts a supervisor in a session of its own, and waits until its group is ready.
+pub(super) fn start_supervisor(
+    home: &Home,
+    arguments: impl Iterator<Item = OsString>,
+    input: Stdio,
+) -> Result<Child> {
+    let path = home.path().join("sharedq.log");
+    if path.metadata().is_ok_and(|log| log.len() > LARGEST_KEPT_LOG) {
+        fs::rename(&path, path.with_extension("log.old"))?;
+    }
+    let log = File::options()
+        .create(true)
+        .append(true)
+        .mode(0o600)
+        .open(&path)
+        .map_err(cf_emulator::Error::io("open", &path))?;
+    let mut command = Command::new(std::env::current_exe()?);
+    let mut child = command
+        .arg("--supervised")
+        .args(arguments)
+        .stdin(input)
+        .stdout(Stdio::piped())
+        .stderr(log)
+        .spawn()
+        .context("cannot start the supervisor")?;
+    let mut verdicts = BufReader::new(child.stdout.take().context("the supervisor has no output")?);
+    let mut verdict = String::new();
+    verdicts.read_line(&mut verdict)?;
+    if verdict == READY {
+        return Ok(child);
+    }
+    verdicts.read_to_string(&mut verdict)?;
+    let status = child.wait()?;
+    if verdict.is_empty() {
+        verdict = format!(
+            "the supervisor ended before the group was ready ({status})\n  help: look at {path:?}"
+        );
+    }
+    Err(Exit::with(
+        status
+            .code()
+            .and_then(|code| u8::try_from(code).ok())
+            .filter(|&code| code != 0)
+            .unwrap_or(FAILED),
+        verdict,
+    ))
+}

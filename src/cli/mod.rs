@@ -1,0 +1,161 @@
+//! The commands. This module is not part of the library's API.
+
+mod bench;
+mod demo;
+mod exit;
+mod group;
+mod lines;
+mod output;
+mod queues;
+mod send;
+mod settings;
+mod status;
+mod stored;
+mod structure;
+
+use std::process::ExitCode;
+
+use clap::{Args, Parser, Subcommand};
+
+use group::roles;
+use settings::Settings;
+
+#[derive(Parser)]
+#[command(version, max_term_width = 100)]
+struct Invocation<T: Args> {
+    #[command(flatten)]
+    arguments: T,
+    #[command(flatten)]
+    settings: Settings,
+}
+
+#[derive(Args)]
+struct Choice<T: Subcommand> {
+    #[command(subcommand)]
+    command: T,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run transactions through a temporary group while killing its processes, and check them
+    Demo(demo::Demo),
+    /// Start the group, and restart whatever dies
+    Up(group::Up),
+    /// Stop the group in good order
+    Down,
+    /// Show the processes, the structure and the queues
+    Status,
+    /// Put messages on a queue
+    Put(queues::Put),
+    /// Print messages, and delete those that were printed
+    Get(queues::Get),
+    /// Run a command for each message
+    Work(queues::Work),
+    /// Enter transactions as a terminal, and print the replies
+    Send(send::Send),
+    /// List the queues that have messages
+    List,
+    /// Show messages without taking them
+    Browse(queues::Browse),
+    /// Delete a queue's messages
+    Purge(queues::Purge),
+    /// Move suspended or cold messages back to their queue
+    Requeue(queues::Requeue),
+    /// Write a queue's messages as JSON lines, and leave them queued
+    Export(queues::Export),
+    /// Put the messages of an export on a queue
+    Import(queues::Import),
+    /// Check the structure, the checkpoints and the log
+    Verify,
+    /// Print the log's records
+    Log(stored::Log),
+    /// Keep all that is intact in a damaged log, so that the group can start
+    Salvage,
+    /// Checkpoint, rebuild, resize or delete the structure
+    #[command(subcommand)]
+    Structure(structure::Structure),
+    /// Measure this machine, in a temporary home
+    #[command(subcommand)]
+    Bench(bench::Bench),
+    /// Run a coupling facility, without a supervisor
+    Cf(roles::Facility),
+    /// Run a queue server, without a supervisor
+    Cqs(roles::QueueServer),
+    /// Run a control region, without a supervisor
+    Ims(roles::Control),
+    /// Run a dependent region, without a supervisor
+    Region(roles::Region),
+}
+
+#[derive(Subcommand)]
+enum RegionCommand {
+    /// Run a control region
+    Control(roles::Control),
+    /// Run a dependent region
+    Dependent(roles::Region),
+}
+
+/// The `sharedq` command.
+pub fn sharedq() -> ExitCode {
+    let about = "A crash-proof work queue and transaction manager on shared memory.\n\n\
+                 Exit status: 0 done, 1 failed, 2 wrong usage or configuration, 3 nothing arrived in time.";
+    launch("sharedq", about, |Choice { command }, settings| match command {
+        Command::Demo(demo) => demo.run(settings),
+        Command::Up(up) => up.run(settings),
+        Command::Down => group::down(settings),
+        Command::Status => status::status(settings),
+        Command::Put(put) => put.run(settings),
+        Command::Get(get) => get.run(settings),
+        Command::Work(work) => work.run(settings),
+        Command::Send(send) => send.run(settings),
+        Command::List => status::list(settings),
+        Command::Browse(browse) => browse.run(settings),
+        Command::Purge(purge) => purge.run(settings),
+        Command::Requeue(requeue) => requeue.run(settings),
+        Command::Export(export) => export.run(settings),
+        Command::Import(import) => import.run(settings),
+        Command::Verify => stored::verify(settings),
+        Command::Log(log) => log.run(settings),
+        Command::Salvage => stored::salvage(settings),
+        Command::Structure(structure) => structure.run(settings),
+        Command::Bench(bench) => bench.run(settings),
+        Command::Cf(facility) => facility.run(settings),
+        Command::Cqs(server) => server.run(settings),
+        Command::Ims(control) => control.run(settings),
+        Command::Region(region) => region.run(settings),
+    })
+}
+
+/// The `cf-emulator` command.
+pub fn cf_emulator() -> ExitCode {
+    launch("cf-emulator", "Run a coupling facility of sharedq", roles::Facility::run)
+}
+
+/// The `cqs-agent` command.
+pub fn cqs_agent() -> ExitCode {
+    launch("cqs-agent", "Run a queue server of sharedq", roles::QueueServer::run)
+}
+
+/// The `ims-region` command.
+pub fn ims_region() -> ExitCode {
+    launch(
+        "ims-region",
+        "Run a region of sharedq's transaction manager",
+        |Choice { command }, settings| match command {
+            RegionCommand::Control(control) => control.run(settings),
+            RegionCommand::Dependent(region) => region.run(settings),
+        },
+    )
+}
+
+fn launch<T: Args>(
+    name: &'static str,
+    about: &'static str,
+    run: impl FnOnce(T, &Settings) -> anyhow::Result<()>,
+) -> ExitCode {
+    use clap::{CommandFactory, FromArgMatches};
+    let matches = Invocation::<T>::command().name(name).about(about).long_about(None).get_matches();
+    let Invocation { arguments, settings } =
+        Invocation::<T>::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
+    exit::conclude(run(arguments, &settings), settings.supervised)
+}

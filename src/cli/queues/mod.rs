@@ -1,0 +1,64 @@
+//! The commands for plain queues.
+
+mod get;
+mod manage;
+mod put;
+mod transfer;
+mod work;
+
+pub(super) use get::Get;
+pub(super) use manage::{Browse, Purge, Requeue};
+pub(super) use put::Put;
+pub(super) use transfer::{Export, Import};
+pub(super) use work::Work;
+
+use anyhow::Result;
+
+use super::exit::{Exit, WRONG_USAGE};
+use crate::{QueueName, Shelf};
+
+/// Any queue, as the managing commands name it.
+#[derive(clap::Args)]
+struct AnyQueue {
+    /// The queue's name
+    queue: String,
+    /// What the name stands for
+    #[arg(long = "type", value_name = "TYPE", value_enum, default_value_t = Kind::Plain)]
+    kind: Kind,
+    /// Its messages that failed too often
+    #[arg(long)]
+    suspended: bool,
+    /// Its messages that were in doubt when a system started cold
+    #[arg(long, conflicts_with = "suspended")]
+    cold: bool,
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum Kind {
+    /// A queue of `put` and `get`
+    Plain,
+    /// The input for a transaction code
+    Transaction,
+    /// The output for a logical terminal
+    Lterm,
+}
+
+impl AnyQueue {
+    fn name(&self) -> Result<QueueName> {
+        let resource = || {
+            self.queue
+                .parse()
+                .map_err(|error: proclib::BadName| Exit::with(WRONG_USAGE, error.to_string()))
+        };
+        let live = match self.kind {
+            Kind::Plain => QueueName::plain(&self.queue)?,
+            Kind::Transaction => QueueName::transaction(resource()?),
+            Kind::Lterm => QueueName::terminal(resource()?),
+        };
+        Ok(live.on_shelf(match (self.suspended, self.cold) {
+            (true, _) => Shelf::Suspended,
+            (_, true) => Shelf::Cold,
+            _ => Shelf::Live,
+        }))
+    }
+}

@@ -1,0 +1,148 @@
+//! `sharedq send`
+
+use std::collections::HashSet;
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStringExt;
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use proclib::Name;
+
+use super::exit::{Exit, FAILED, NOTHING_ARRIVED, WRONG_USAGE};
+use super::lines::Lines;
+use super::output::{emit, emit_json, push_line, remark, show_id};
+use super::settings::{Settings, parse_duration};
+use crate::limits::MESSAGE_BYTES;
+use crate::terminal::{Kind, Logon, Output, Terminal};
+
+#[derive(clap::Args)]
+pub(super) struct Send {
+    /// The input: a transaction code and its text [default: each line of standard input]
+    text: Vec<OsString>,
+    /// The system to log on to [default: the first that is running]
+    #[arg(long, value_name = "ID")]
+    ims: Option<Name>,
+    /// The logical terminal. Output that is waiting for it is printed too [default: a new name]
+    #[arg(long, value_name = "NAME")]
+    lterm: Option<Name>,
+    /// How long to wait for each reply
+    #[arg(long, value_name = "SECONDS", default_value = "30", value_parser = parse_duration)]
+    wait: Duration,
+    /// How many inputs may be unanswered at once. With more than 1, replies come in any order
+    #[arg(long, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u16).range(1..=4096))]
+    in_flight: u16,
+}
+
+struct Dialogue {
+    terminal: Terminal,
+    unanswered: HashSet<u64>,
+    has_failed: bool,
+    is_json: bool,
+}
+
+impl Send {
+    pub(super) fn run(self, settings: &Settings) -> Result<()> {
+        let home = settings.home()?;
+        if let Some((name, config)) = self.ims.zip(super::group::active_config(&home))
+            && !config.systems.iter().any(|system| system.name == name)
+        {
+            let names: Vec<_> =
+                config.systems.iter().map(|system| system.name.to_string()).collect();
+            return Err(Exit::with(
+                WRONG_USAGE,
+                format!("there is no system {name}\n  help: choose from {}", names.join(", ")),
+            ));
+        }
+        let mut logon = Logon::default();
+        (logon.system, logon.lterm, logon.access) = (self.ims, self.lterm, settings.access);
+        let terminal = Terminal::logon(&home, logon)?;
+        let mut dialogue = Dialogue {
+            terminal,
+            unanswered: HashSet::new(),
+            has_failed: false,
+            is_json: settings.json,
+        };
+        let conversed = self.converse(&mut dialogue);
+        dialogue
+            .terminal
+            .logoff()
+            .map_or_else(|error| conversed.as_ref().map_or(Ok(()), |()| Err(error)), |_| Ok(()))?;
+        conversed?;
+        if dialogue.has_failed { Err(Exit::with(FAILED, "")) } else { Ok(()) }
+    }
+
+    fn converse(&self, dialogue: &mut Dialogue) -> Result<()> {
+        while self.lterm.is_some() && dialogue.exchange(Duration::ZERO)? {}
+        if !self.text.is_empty() {
+            dialogue.enter(self.text.join(" ".as_ref()).into_vec())?;
+            return dialogue.await_replies(0, self.wait);
+        }
+        let mut lines = Lines::text(Box::new(std::io::stdin()), MESSAGE_BYTES)?;
+        while let Some(line) = lines.next_line()? {
+            if !line.trim_ascii().is_empty() {
+                dialogue.enter(line)?;
+            }
+            // Whoever writes the input may be waiting for these replies before writing more.
+            let tolerated =
+                if lines.has_line_ready() { usize::from(self.in_flight) - 1 } else { 0 };
+            dialogue.await_replies(tolerated, self.wait)?;
+        }
+        dialogue.await_replies(0, self.wait)
+    }
+}
+
+impl Dialogue {
+    fn enter(&mut self, text: Vec<u8>) -> Result<()> {
+        self.unanswered.insert(self.terminal.enter(vec![text])?);
+        Ok(())
+    }
+
+    /// Waits until no more than `tolerated` inputs are unanswered.
+    fn await_replies(&mut self, tolerated: usize, wait: Duration) -> Result<()> {
+        let mut since = Instant::now();
+        while self.unanswered.len() > tolerated {
+            if self.exchange(wait.saturating_sub(since.elapsed()))? {
+                since = Instant::now();
+            } else if since.elapsed() >= wait {
+                let text = format!(
+                    "no reply arrived in time; the input stays queued\n  help: get the reply later with `sharedq send --lterm {} </dev/null`",
+                    self.terminal.lterm()
+                );
+                return Err(Exit::with(NOTHING_ARRIVED, text));
+            }
+        }
+        Ok(())
+    }
+
+    /// Returns whether any output came.
+    fn exchange(&mut self, wait: Duration) -> Result<bool> {
+        let outputs = self.terminal.exchange(wait)?;
+        for output in &outputs {
+            self.show(output)?;
+            self.terminal.acknowledge(output);
+            output.answers.inspect(|number| _ = self.unanswered.remove(number));
+        }
+        Ok(!outputs.is_empty())
+    }
+
+    fn show(&mut self, output: &Output) -> Result<()> {
+        self.has_failed |= output.kind == Kind::Failure && output.answers.is_some();
+        let texts = || output.segments.iter().map(|segment| String::from_utf8_lossy(segment));
+        if self.is_json {
+            return emit_json(&serde_json::json!({
+                "input": output.answers,
+                "failed": output.kind == Kind::Failure,
+                "system": output.system,
+                "local": output.is_local,
+                "unit_of_work": output.unit_of_work.map(show_id),
+                "segments": texts().collect::<Vec<_>>(),
+            }));
+        } else if output.kind == Kind::Failure {
+            texts().for_each(|text| remark(format_args!("error: {text}")));
+            return Ok(());
+        }
+        let mut lines = Vec::new();
+        output.segments.iter().for_each(|segment| push_line(&mut lines, segment));
+        emit(lines)
+    }
+}

@@ -1,0 +1,63 @@
+//! The options that every command takes, and the kinds of value that several do.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::Result;
+use proclib::Home;
+
+use crate::{Access, Builder, Client};
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Options for every command")]
+pub(super) struct Settings {
+    /// The group's folder [default: $SHAREDQ_HOME, else ~/.local/state/sharedq]
+    #[arg(long, global = true, value_name = "DIR")]
+    home: Option<PathBuf>,
+    /// The path to the queues
+    #[arg(
+        long,
+        global = true,
+        env = "SHAREDQ_ACCESS",
+        default_value = "auto",
+        value_name = "auto|xm|svc"
+    )]
+    pub(super) access: Access,
+    /// Print reports as JSON
+    #[arg(long, global = true)]
+    pub(super) json: bool,
+    /// The parent reads this process's verdict from its standard output
+    #[arg(long, global = true, hide = true)]
+    pub(super) supervised: bool,
+}
+
+impl Settings {
+    pub(super) fn home(&self) -> Result<Home> {
+        Ok(self.home.as_ref().map_or_else(Home::from_env, |path| Ok(Home::at(path)))?)
+    }
+
+    pub(super) fn builder(&self) -> Result<Builder> {
+        Ok(Client::builder().home(self.home()?.path()).access(self.access))
+    }
+
+    pub(super) fn connect(&self) -> Result<Client> {
+        Ok(self.builder()?.connect()?)
+    }
+}
+
+/// A number of seconds, or a duration with a unit.
+pub(super) fn parse_duration(text: &str) -> Result<Duration, String> {
+    let duration = match text.parse::<f64>() {
+        Ok(seconds) => Duration::try_from_secs_f64(seconds).ok(),
+        Err(_) => humantime::parse_duration(text).ok(),
+    };
+    let expected =
+        || "expected seconds, or a time such as 250ms, 5m or 2h, of at most ten years".to_owned();
+    duration.filter(|&duration| duration <= crate::limits::LONGEST_TIME).ok_or_else(expected)
+}
+
+/// The id of a message or a unit of work, as the commands print it.
+pub(super) fn parse_id(text: &str) -> Result<u64, &'static str> {
+    u64::from_str_radix(text.trim_start_matches("0x"), 16)
+        .map_err(|_| "expected an id in hexadecimal, as `sharedq browse` shows it")
+}

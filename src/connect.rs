@@ -1,0 +1,65 @@
+//! Making a connection.
+
+use std::time::Duration;
+
+use cqs_agent::{Access, Error, Options, RetryPolicy, Session};
+use proclib::Home;
+
+use crate::client::Client;
+
+/// Connects to the group in `$SHAREDQ_HOME`, or in the default home, by `$SHAREDQ_ACCESS`.
+pub fn connect() -> Result<Client, Error> {
+    Builder::default().connect()
+}
+
+/// A connection with settings of its own. What is not set is as for [`connect`].
+#[derive(Clone, Debug, Default)]
+#[must_use]
+pub struct Builder {
+    home: Option<Home>,
+    access: Option<Access>,
+    options: Options,
+}
+
+impl Builder {
+    /// The group's folder.
+    pub fn home(mut self, path: impl AsRef<std::path::Path>) -> Self {
+        self.home = Some(Home::at(path));
+        self
+    }
+
+    /// The path to the queues.
+    pub fn access(mut self, access: Access) -> Self {
+        self.access = Some(access);
+        self
+    }
+
+    /// What becomes of a message that this client fails, or has locked when it dies.
+    pub fn retry(mut self, policy: RetryPolicy) -> Self {
+        self.options.policy = policy;
+        self
+    }
+
+    /// How long a call waits for a group that is restarting. The default is a minute.
+    pub fn patience(mut self, patience: Duration) -> Self {
+        self.options.patience = patience;
+        self
+    }
+
+    /// Connects. It fails at once if the group is not running.
+    pub fn connect(mut self) -> Result<Client, Error> {
+        let home = self
+            .home
+            .map_or_else(Home::from_env, Ok)
+            .map_err(|error| Error::Invalid(error.to_string()))?;
+        self.options.access = self.access.map_or_else(access_from_env, Ok)?;
+        Session::connect(&home, self.options).map(Client::new)
+    }
+}
+
+fn access_from_env() -> Result<Access, Error> {
+    let text = std::env::var_os("SHAREDQ_ACCESS").unwrap_or_default();
+    text.to_string_lossy().parse().map_err(|expected| {
+        Error::Invalid(format!("SHAREDQ_ACCESS cannot be {text:?}\n  help: {expected}"))
+    })
+}

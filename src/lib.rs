@@ -1,0 +1,45 @@
+//! A crash-proof work queue on Linux shared memory.
+//!
+//! Start a group with `sharedq up --detach`, and then:
+//!
+//! ```no_run
+//! use sharedq::Wait;
+//!
+//! # fn render(_: &[u8]) -> std::io::Result<Vec<u8>> { Ok(Vec::new()) }
+//! # fn main() -> Result<(), Box<dyn std::error::Error>> {
+//! let client = sharedq::connect()?;
+//! client.put("thumbnails", b"cat.png")?;
+//!
+//! while let Some(job) = client.read("thumbnails", Wait::Forever)? {
+//!     let result = render(job.body())?; // an error or a crash here unlocks the job
+//!     job.finish().put("done", &result).commit()?; // the delete and the put, or neither
+//! }
+//! # Ok(())
+//! # }
+//! ```
+//!
+//! Every call blocks. If a part of the group dies, a call takes longer and still does its work
+//! exactly once. For transactions, see [`terminal`] and [`program`].
+
+#![forbid(unsafe_code)]
+
+mod batch;
+#[cfg(feature = "cli")]
+#[doc(hidden)]
+pub mod cli;
+mod client;
+mod connect;
+mod locked;
+mod options;
+
+pub use batch::Batch;
+pub use client::Client;
+pub use connect::{Builder, connect};
+pub use cqs_agent::{
+    Access, Browsed, Error, Message, MessageState, Overflow, Path, QueueKind, QueueName,
+    QueueStatus, Report, RetryPolicy, Shelf, StructureStatus, limits,
+};
+pub use ims_region::{Error as TransactionError, program, terminal};
+pub use locked::Locked;
+pub use options::{AsQueue, PutOptions, Wait};
+pub use proclib::{Home, Name};

@@ -1,0 +1,5 @@
+//! The `sharedq` command.
+
+fn main() -> std::process::ExitCode {
+    sharedq::cli::sharedq()
+}
