@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 use proclib::show_size;
-use shm_layout::{Hold, Spin, Word};
+use shm_layout::{Hold, Spin, Word, with_backstop};
 
 use crate::change::Change;
 use crate::error::{Error, Shortage};
@@ -130,7 +130,7 @@ impl Connector {
         self.structure
             .slot(self.identity.token)
             .ecb
-            .wait(timeout.min(LONGEST_SLEEP), &mut self.spin)
+            .wait(with_backstop(timeout, LONGEST_SLEEP), &mut self.spin)
     }
 
     /// Takes the latch, whatever the structure's state.

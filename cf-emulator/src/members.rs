@@ -9,7 +9,6 @@ use std::fmt;
 use std::fs::{self, File};
 use std::io;
 use std::os::fd::OwnedFd;
-use std::os::unix::fs::OpenOptionsExt;
 use std::path::PathBuf;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
@@ -167,7 +166,7 @@ impl Membership {
         }
         let open = || -> io::Result<File> {
             Home::make_folder(&self.home.runtime("members"))?;
-            File::options().create(true).append(true).mode(0o600).open(&path)
+            Home::open_file(&path)
         };
         let file = open().map_err(Error::io("open", &path))?;
         let is_locked = fcntl_lock(&file, FlockOperation::NonBlockingLockExclusive).is_ok();

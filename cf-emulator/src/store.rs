@@ -2,7 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::{self, ErrorKind};
-use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU64, Ordering};
 
@@ -71,13 +71,7 @@ impl Store {
             folder.ancestors().skip(1).take(4).for_each(|parent| drop(disk::sync_folder(parent)));
         }
         if open_fence(&folder).is_err() {
-            let file = File::options()
-                .read(true)
-                .write(true)
-                .create(true)
-                .truncate(false)
-                .mode(0o600)
-                .open(folder.join("fence"));
+            let file = Home::open_file(&folder.join("fence"));
             Segment::create(file.map_err(&failed)?, size_of::<Fence>(), FENCE_FORMAT)
                 .map_err(|error| failed(into_io(error)))?;
         }

@@ -1,9 +1,9 @@
 //! The folder that holds a group's configuration and durable data.
 
 use std::env;
-use std::fs::DirBuilder;
+use std::fs::{DirBuilder, File};
 use std::io;
-use std::os::unix::fs::DirBuilderExt;
+use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
 use crate::config::Config;
@@ -42,6 +42,11 @@ impl Home {
     /// Makes `folder` and its missing parents, private to the user.
     pub fn make_folder(folder: &Path) -> io::Result<()> {
         DirBuilder::new().recursive(true).mode(0o700).create(folder)
+    }
+
+    /// Opens a file for reading and writing. If it is missing, it is made private to the user.
+    pub fn open_file(path: &Path) -> io::Result<File> {
+        File::options().read(true).write(true).create(true).truncate(false).mode(0o600).open(path)
     }
 
     /// The home's own folder.

@@ -79,7 +79,7 @@ impl<'a> Hold<'a> {
         self.journal.len.init(self.len as u64);
         compiler_fence(Ordering::SeqCst);
         word.init(value);
-        crash_point();
+        crash_point(); // It is named after the caller's line.
     }
 
     /// Makes every change so far permanent, with a single store. The latch stays held.

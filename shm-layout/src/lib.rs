@@ -20,7 +20,7 @@ mod process;
 mod segment;
 mod shared;
 
-pub use crash::crash_point;
+pub use crash::{crash_point, with_backstop};
 pub use ecb::{Ecb, Spin, Tickets};
 pub use fork::ForkGuard;
 pub use futex::Futex;

@@ -59,7 +59,7 @@ impl ProcessIdentity {
     /// The process that has `pid` now. If `/proc` does not show it, only `pid` is filled in.
     pub fn of(pid: u32) -> Self {
         let described = || {
-            let namespace = fs::metadata("/proc/self/ns/pid").ok()?.ino();
+            let namespace = own_namespace()?;
             let started = stat_field(pid, Self::START_TIME_FIELD)?.parse().ok()?;
             Some(Self { pid, namespace, started })
         };
@@ -74,17 +74,32 @@ impl ProcessIdentity {
         (self.namespace != 0 && Self::of(self.pid) == self).then_some(handle)
     }
 
-    /// Whether the process exists and has not exited.
-    pub fn is_running(self) -> bool {
-        self.open().is_some_and(|handle| {
-            poll(&mut [PollFd::new(&handle, PollFlags::IN)], Some(&Timespec::default())) != Ok(1)
-        })
+    /// Whether the process is known to have exited. It is not if the caller cannot see it.
+    pub fn has_ended(self) -> bool {
+        let pid = self.pid.try_into().ok().and_then(Pid::from_raw);
+        let Some(pid) = pid.filter(|_| own_namespace() == Some(self.namespace)) else {
+            return false;
+        };
+        match pidfd_open(pid, PidfdFlags::empty()) {
+            Ok(handle) => {
+                let now = Self::of(self.pid);
+                let is_another = now.namespace != 0 && now != self;
+                is_another
+                    || poll(&mut [PollFd::new(&handle, PollFlags::IN)], Some(&Timespec::default()))
+                        == Ok(1)
+            }
+            Err(errno) => errno == rustix::io::Errno::SRCH,
+        }
     }
 
     /// Whether a signal or a debugger has stopped the process.
     pub fn is_stopped(self) -> bool {
         stat_field(self.pid, 0).is_some_and(|state| state.eq_ignore_ascii_case("T"))
     }
+}
+
+fn own_namespace() -> Option<u64> {
+    Some(fs::metadata("/proc/self/ns/pid").ok()?.ino())
 }
 
 fn stat_field(pid: u32, index: usize) -> Option<String> {

@@ -2,7 +2,7 @@
 //! `SHAREDQ_DISK_FAULTS` names a folder. These files in that folder steer it:
 //!
 //! - `trace` gets a line for each call that succeeds, in the order of the calls of all processes.
-//!   The bytes of a write follow its line.
+//!   The bytes of a write follow its line. A flush that fails gets a line too.
 //! - `fail` holds a number of calls to let through. The next one fails with `EIO`.
 //! - `quota` holds a number of bytes and a folder. A call that would make the folder larger
 //!   fails with `ENOSPC`.
@@ -26,12 +26,19 @@ pub(super) fn perform<T>(call: Call<'_>, action: impl FnOnce() -> io::Result<T>)
     };
     let one_at_a_time = File::open(folder)?;
     one_at_a_time.lock()?;
-    count_down(&folder.join("fail"))?;
+    let record = |event: &[u8]| {
+        let trace = File::options().append(true).open(folder.join("trace"));
+        trace.map_or(Ok(()), |mut trace| trace.write_all(event))
+    };
+    if let Err(error) = count_down(&folder.join("fail")) {
+        if let Call::Sync(file) = call {
+            record(format!("sync-failed\t{}\n", file.metadata()?.ino()).as_bytes())?;
+        }
+        return Err(error);
+    }
     check_quota(&folder.join("quota"), &call)?;
     let result = action()?;
-    if let Ok(mut trace) = File::options().append(true).open(folder.join("trace")) {
-        trace.write_all(&describe(&call)?)?;
-    }
+    record(&describe(&call)?)?;
     Ok(result)
 }
 

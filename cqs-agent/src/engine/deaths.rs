@@ -58,11 +58,11 @@ impl Engine {
         else {
             return Ok(false);
         };
-        let grace_ms = match client.namespace {
-            0 => UNSEEN_CLIENT_GRACE_MS,
-            _ if client.is_running() => LIVE_CLIENT_GRACE_MS,
-            _ => return Ok(false),
-        };
+        if client.has_ended() {
+            return Ok(false);
+        }
+        let grace_ms =
+            if client.open().is_some() { LIVE_CLIENT_GRACE_MS } else { UNSEEN_CLIENT_GRACE_MS };
         Ok(self.connector.apply(|change| {
             if !change.structure().has_connector(token) {
                 return Ok(false);
@@ -172,8 +172,31 @@ impl Engine {
             discard_staged(change, me, &mut self.record)
         })?;
         self.reap(|structure, token| token != me && structure.locks_of(token) != 0)?;
+        self.release_for_dead_clients()?;
         if self.terms.function == Function::Control {
             self.note(Event::Connect, "")?;
+        }
+        Ok(())
+    }
+
+    /// A queue server releases a dead client's locks itself, but may not have got to it yet.
+    fn release_for_dead_clients(&mut self) -> Result<(), Error> {
+        let structure = std::sync::Arc::clone(self.structure());
+        for token in structure
+            .connectors()
+            .filter(|&token| token != self.connector.token() && structure.locks_of(token) != 0)
+            .collect::<Vec<_>>()
+        {
+            let terms = terms_of(&structure, token);
+            if terms.function == Function::Ordinary
+                && terms.client.is_some_and(|client| client.has_ended())
+            {
+                self.connector.apply(|change| {
+                    let locked =
+                        select(change.locked_by(token), |_| structure.has_connector(token))?;
+                    Fate::Fail(terms.policy).befall(change, &locked, &mut self.record)
+                })?;
+            }
         }
         Ok(())
     }

@@ -136,9 +136,9 @@ impl<'a> Image<'a> {
                 .items
                 .iter_mut()
                 .for_each(|item| drop(item.take_if(|item| item.queue == queue))),
-            Op::Mark { key, expires_ms: 0, .. } => drop(self.marks.remove(key)),
+            Op::Mark { key, expires_ms: 0, .. } => _ = self.marks.remove(key),
             Op::Mark { key, last, expires_ms, .. } => {
-                drop(self.marks.insert(key, (last, expires_ms)))
+                _ = self.marks.insert(key, (last, expires_ms))
             }
             Op::Note { .. } => {}
         }

@@ -16,7 +16,7 @@ use crate::record::Event;
 use crate::recovery::{SystemCheckpoint, load};
 
 /// The longest sleep, which bounds how long a stop takes.
-const TICK: Duration = Duration::from_millis(100);
+const TICK: Duration = Duration::from_millis(250);
 const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
 
 pub(super) struct Housekeeper<'a> {

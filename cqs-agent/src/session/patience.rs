@@ -1,6 +1,6 @@
 //! Waiting for a group that is restarting, and knowing when not to.
 
-use std::fs::{self, File};
+use std::fs;
 use std::time::{Duration, Instant};
 
 use cf_emulator::members;
@@ -28,7 +28,7 @@ pub fn is_stopped(home: &Home) -> bool {
 pub fn mark_stopped(home: &Home, is_stopped: bool) {
     let path = home.runtime(STOPPED);
     // Without the mark, clients only take longer to give up.
-    let _ = if is_stopped { File::create(path).map(drop) } else { fs::remove_file(path) };
+    let _ = if is_stopped { Home::open_file(&path).map(drop) } else { fs::remove_file(path) };
 }
 
 /// Paces a client's attempts to connect.

@@ -1,6 +1,6 @@
 //! Warm, emergency and cold starts. None of them changes a message that is not held.
 
-use std::fs::{self, File};
+use std::fs;
 use std::path::PathBuf;
 use std::str::FromStr;
 
@@ -48,7 +48,7 @@ pub(super) fn begin(
     session: &mut Session,
 ) -> Result<(), Error> {
     let path = marker(home, system);
-    File::create(&path).map_err(cf_emulator::Error::io("create", &path))?;
+    Home::open_file(&path).map_err(cf_emulator::Error::io("create", &path))?;
     let count = session.resolve_held(system.name, manner == Start::Cold)?;
     let (word, place) = match manner {
         Start::Cold => ("cold", "the cold queue"),

@@ -1,15 +1,13 @@
 //! One logged-on terminal, as its control region sees it.
 
 use std::collections::HashMap;
-use std::fs::File;
-use std::os::unix::fs::OpenOptionsExt;
 use std::time::{Duration, Instant};
 
 use cqs_agent::{
     Acknowledge, Lock, MarkKey, Message, Outcome, Put, QueueName, Read, Session, Source, UnitOfWork,
 };
 use irc_xm::Link;
-use proclib::Name;
+use proclib::{Home, Name};
 use shm_layout::Presence;
 
 use super::Control;
@@ -225,7 +223,7 @@ impl<'a> TerminalSession<'a> {
 fn lock_name(control: &Control, lterm: Name) -> Result<Presence, Refusal> {
     let (path, start) = (control.home.runtime("lterms"), Instant::now());
     let failed = |error| Refusal::Queues(cf_emulator::Error::io("lock", &path)(error).into());
-    let file = File::options().create(true).append(true).mode(0o600).open(&path).map_err(failed)?;
+    let file = Home::open_file(&path).map_err(failed)?;
     while start.elapsed() < NAME_PATIENCE {
         match Presence::claim(&file, &[u64::from_le_bytes(lterm.padded())]).map_err(failed)? {
             Some(presence) => return Ok(presence),

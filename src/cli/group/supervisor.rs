@@ -5,7 +5,6 @@
 
 use std::io::{Read, Write};
 use std::os::fd::OwnedFd;
-use std::os::unix::fs::OpenOptionsExt;
 use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::path::PathBuf;
 use std::process::{Child, Command, Stdio};
@@ -90,7 +89,7 @@ pub(super) fn run(
 fn write_active_config(home: &Home, config: &Config) -> Result<()> {
     let (path, text) = (home.runtime(ACTIVE_CONFIG), config.to_toml());
     let file =
-        std::fs::File::options().write(true).create(true).truncate(false).mode(0o600).open(&path);
+        Home::open_file(&path);
     let written = file.and_then(|mut file| {
         file.write_all(text.as_bytes()).and_then(|()| file.set_len(text.len() as u64))
     });

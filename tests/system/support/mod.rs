@@ -1,0 +1,93 @@
+//! What the system tests are built from.
+
+pub mod disk;
+mod group;
+mod process;
+
+use std::time::{Duration, Instant};
+
+pub use group::{Group, example};
+pub use process::{Process, Ran};
+use sharedq::{Access, Client, QueueName};
+
+/// How long any one thing may take before a test gives up on it.
+pub const PATIENCE: Duration = Duration::from_secs(60);
+
+/// One system and no regions, for tests that need only the queues.
+pub const LEAN: &str = "[[system]]\nname = \"IMSA\"\ncqs = \"CQSA\"\nregions = 0\n";
+
+/// Small log files and frequent checkpoints. More settings of the structure can follow.
+pub const SMALL: &str = "[structure.msgq]\ninitial_size = \"256KiB\"\nlog_buffer = \"1MiB\"\ncheckpoint_after = \"1MiB\"\n";
+
+pub const PATHS: [Access; 2] = [Access::Xm, Access::Svc];
+
+/// Runs `test` with a new group for each path, which its clients then use.
+pub fn on_both_paths(config: &str, test: impl Fn(&Group)) {
+    for access in PATHS {
+        println!("on the {access} path");
+        let group = Group::new(config).with_access(access).started();
+        test(&group);
+        group.verify();
+    }
+}
+
+pub fn holds_within(patience: Duration, mut condition: impl FnMut() -> bool) -> bool {
+    let start = Instant::now();
+    while !condition() {
+        if start.elapsed() > patience {
+            return false;
+        }
+        std::thread::sleep(Duration::from_millis(2));
+    }
+    true
+}
+
+#[track_caller]
+pub fn eventually(what: &str, condition: impl FnMut() -> bool) {
+    assert!(holds_within(PATIENCE, condition), "it never happened that {what}");
+}
+
+/// The numbers in `range`, a line each.
+pub fn numbered(range: std::ops::Range<usize>) -> String {
+    range.map(|number| format!("{number}\n")).collect()
+}
+
+pub fn queue(name: &str) -> QueueName {
+    QueueName::plain(name).unwrap()
+}
+
+/// The ready, locked and delayed messages of a queue.
+pub fn counts(client: &Client, queue: impl sharedq::AsQueue) -> [u32; 3] {
+    let name = queue.as_queue().unwrap();
+    let report = client.status_of(name).unwrap();
+    report
+        .queues
+        .iter()
+        .find(|status| status.name == name)
+        .map_or([0; 3], |status| [status.ready, status.locked, status.delayed])
+}
+
+/// The messages of a queue as text, whatever their state.
+pub fn contents(client: &Client, queue: impl sharedq::AsQueue) -> Vec<String> {
+    client
+        .browse(queue)
+        .map(|browsed| String::from_utf8(browsed.unwrap().message.body).unwrap())
+        .collect()
+}
+
+/// The options for `unshare` that give a command new namespaces, if this machine allows them.
+/// In CI it must.
+pub fn namespaces(kinds: &str) -> Option<Vec<String>> {
+    let options: Vec<String> =
+        ["--map-root-user"].into_iter().chain(kinds.split(' ')).map(Into::into).collect();
+    let is_allowed = std::process::Command::new("unshare")
+        .args(&options)
+        .arg("true")
+        .output()
+        .is_ok_and(|run| run.status.success());
+    assert!(is_allowed || std::env::var_os("CI").is_none(), "CI needs `unshare {kinds}`");
+    if !is_allowed {
+        eprintln!("skipped: this machine does not allow `unshare {kinds}`");
+    }
+    is_allowed.then_some(options)
+}
