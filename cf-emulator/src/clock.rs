@@ -9,5 +9,25 @@ use rustix::time::{ClockId, clock_gettime};
 #[inline]
 pub fn now_ms() -> u64 {
     let now = clock_gettime(ClockId::RealtimeCoarse);
-    now.tv_sec.unsigned_abs() * 1000 + now.tv_nsec.unsigned_abs() / 1_000_000
+    now.tv_sec.unsigned_abs() * 1000 + now.tv_nsec.unsigned_abs() / 1_000_000 + shift_ms()
+}
+
+#[cfg(not(feature = "faults"))]
+const fn shift_ms() -> u64 {
+    0
+}
+
+/// In a test build, the clock is ahead by the number in the file `clock` of the folder that
+/// `SHAREDQ_CLOCK_FAULTS` names.
+#[cfg(feature = "faults")]
+fn shift_ms() -> u64 {
+    use std::path::PathBuf;
+    use std::sync::LazyLock;
+
+    static FOLDER: LazyLock<Option<PathBuf>> =
+        LazyLock::new(|| std::env::var_os("SHAREDQ_CLOCK_FAULTS").map(Into::into));
+    FOLDER
+        .as_ref()
+        .and_then(|folder| std::fs::read_to_string(folder.join("clock")).ok()?.parse().ok())
+        .unwrap_or(0)
 }

@@ -7,13 +7,14 @@ use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use crate::error::Error;
 use crate::layout::Slot;
+use crate::random::random_bytes;
 use crate::structure::Structure;
 
 /// The most connectors that a structure has at one time.
 pub const MAX_CONNECTORS: usize = 1 << SLOT_BITS;
 
 const SLOT_BITS: u32 = 11;
-const GENERATIONS: std::ops::Range<u32> = 1..1 << (31 - SLOT_BITS);
+const GENERATIONS: u32 = 1 << (31 - SLOT_BITS);
 
 /// Names a connector in latches, entries and log records: a slot, and which of its users.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -62,7 +63,8 @@ impl Identity {
         for (_, number) in
             structure.header.slots.iter().zip(0..).filter(|(slot, _)| is_usable(slot))
         {
-            let word = fastrand::u32(GENERATIONS) << SLOT_BITS | number;
+            let generation = (u32::from_le_bytes(random_bytes()) % GENERATIONS).max(1);
+            let word = generation << SLOT_BITS | number;
             // One byte stands for the slot and one for the token. Tokens are above all slots.
             let presence = structure.store.claim(&[number.into(), word.into()])?;
             if let Some((token, presence)) = Token::new(word).zip(presence) {

@@ -72,8 +72,9 @@ shared_struct! {
         pub(crate) log_prepared: AtomicU64,
         /// The tail minus this is the amount of log since the last checkpoint.
         pub(crate) checkpoint_origin: AtomicU64,
-        /// Log before this position is no longer needed.
-        pub(crate) log_trim: AtomicU64,
+        /// Log before this position is no longer needed. Files are deleted on its word, so its
+        /// inverse stands beside it.
+        pub(crate) log_trim: [AtomicU64; 2],
     }
 }
 
@@ -128,6 +129,8 @@ shared_struct! {
         /// What a load needs, if that is more than the structure can ever have.
         pub(crate) least_units: AtomicU32,
         pub(crate) checkpoints: Tickets,
+        /// Counts requests that every queue server take a system checkpoint.
+        pub(crate) system_checkpoints: AtomicU32,
         /// Why the structure was given up.
         pub(crate) reason: Bytes<96>,
     }
@@ -213,7 +216,7 @@ shared_struct! {
         pub(crate) deliveries: Word32,
         pub(crate) failures: Word32,
         pub(crate) flags: Word32,
-        /// A checksum of the facts that never change, and of the sublist's key.
+        /// A checksum of the facts, counts excepted, and of the sublist's key.
         pub(crate) seal: Word32,
         pub(crate) id: Word64,
         pub(crate) order: Word64,

@@ -10,6 +10,7 @@
 #![forbid(unsafe_code)]
 
 mod change;
+mod checkpoint_requests;
 mod clock;
 mod connector;
 pub mod disk;
@@ -20,6 +21,7 @@ mod layout;
 mod lists;
 pub mod log;
 pub mod members;
+mod random;
 mod settings;
 mod stall;
 mod store;
@@ -34,6 +36,7 @@ pub use lists::{
     Body, Entry, Facts, Key, MarkKey, NONRECOVERABLE, Place, Sublist, Tier, Usage, Waiting,
     elements_for,
 };
+pub use random::random_bytes;
 pub use settings::Settings;
 pub use store::Store;
 pub use structure::{State, Structure};

@@ -14,6 +14,7 @@ use shm_layout::{
 use crate::disk;
 use crate::error::Error;
 use crate::identity::Token;
+use crate::random::random_bytes;
 
 /// The version of everything that is stored: log files, records and checkpoints.
 const FORMAT_VERSION: u32 = 1;
@@ -38,6 +39,8 @@ shared_struct! {
 pub struct Store {
     folder: PathBuf,
     salt: u32,
+    /// Names the folder of segments, which others can see. The salt must stay secret.
+    id: u32,
     fence_segment: Segment,
     fence: View<Fence>,
 }
@@ -65,7 +68,8 @@ impl Store {
                     "{folder:?} has a log but no file `format`\n  help: restore that file from a backup"
                 )));
             }
-            let text = format!("{FORMAT_PREFIX}{FORMAT_VERSION}\nsalt {:08x}\n", fastrand::u32(..));
+            let [salt, id] = [random_bytes(), random_bytes()].map(u32::from_le_bytes);
+            let text = format!("{FORMAT_PREFIX}{FORMAT_VERSION}\nsalt {salt:08x}\nid {id:08x}\n");
             disk::replace(&folder.join("format"), text.as_bytes()).map_err(&failed)?;
             // The folders above may be new too. One that cannot be opened is not ours to sync.
             folder.ancestors().skip(1).take(4).for_each(|parent| drop(disk::sync_folder(parent)));
@@ -81,10 +85,10 @@ impl Store {
     /// Opens the store of `home`.
     pub fn open(home: &Home) -> Result<Self, Error> {
         let folder = Self::folder_in(home);
-        let salt = read_format(&folder.join("format"))?;
+        let (salt, id) = read_format(&folder.join("format"))?;
         let (fence_segment, fence) =
             open_fence(&folder).map_err(Error::io("open the fence in", &folder))?;
-        Ok(Self { folder, salt, fence_segment, fence })
+        Ok(Self { folder, salt, id, fence_segment, fence })
     }
 
     /// The path of one of the store's files.
@@ -143,7 +147,7 @@ impl Store {
     pub(crate) fn segment_folder_name(&self) -> String {
         let (device, inode) =
             self.fence_file().metadata().map_or((0, 0), |file| (file.dev(), file.ino()));
-        format!("sharedq-{:08x}-{device:x}-{inode:x}", self.salt)
+        format!("sharedq-{:08x}-{device:x}-{inode:x}", self.id)
     }
 
     /// Where the structure's segment was last made, by this home and not one it was copied from.
@@ -178,14 +182,14 @@ fn into_io(error: SegmentError) -> io::Error {
     }
 }
 
-/// Returns the salt.
-fn read_format(path: &Path) -> Result<u32, Error> {
+/// Returns the salt and the id.
+fn read_format(path: &Path) -> Result<(u32, u32), Error> {
     let text = fs::read_to_string(path).map_err(Error::io("read", path))?;
     let field = |prefix| text.lines().find_map(|line| line.trim().strip_prefix(prefix));
     let version = field(FORMAT_PREFIX).and_then(|version| version.parse::<u32>().ok());
-    let salt = field("salt ").and_then(|salt| u32::from_str_radix(salt, 16).ok());
-    match (version, salt) {
-        (Some(FORMAT_VERSION), Some(salt)) => Ok(salt),
+    let number = |prefix| u32::from_str_radix(field(prefix)?, 16).ok();
+    match (version, number("salt ").zip(number("id "))) {
+        (Some(FORMAT_VERSION), Some(numbers)) => Ok(numbers),
         (Some(version), _) if version != FORMAT_VERSION => Err(Error::Failed(format!(
             "{path:?} says that the data has format {version}, and this program reads format {FORMAT_VERSION}\n  \
              help: use the release of sharedq that wrote it, or a later one"

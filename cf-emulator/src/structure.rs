@@ -3,7 +3,6 @@
 use std::fs::File;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
-use std::time::Duration;
 
 use shm_layout::{Bytes, Segment, SegmentError, Table, View, Word, Word32};
 use zerocopy::{IntoBytes, transmute};
@@ -238,31 +237,6 @@ impl Structure {
     /// Makes every sleeper look again. This mends any wake-up that a dead process owed.
     pub fn wake_everyone(&self) {
         self.connectors().for_each(|token| self.wake(token));
-    }
-
-    /// Asks for a structure checkpoint. Returns a ticket for [`await_checkpoint`](Self::await_checkpoint).
-    pub fn request_checkpoint(&self) -> u32 {
-        let ticket = self.header.requests.checkpoints.take();
-        if let Some(master) = self.holder_of(crate::Duty::Checkpoint) {
-            self.wake(master);
-        }
-        ticket
-    }
-
-    /// Waits up to `patience`. Returns whether the master has dealt with the request.
-    pub fn await_checkpoint(&self, ticket: u32, patience: Duration) -> bool {
-        self.header.requests.checkpoints.await_service(ticket, patience)
-    }
-
-    /// The newest request for a checkpoint, if it has not been dealt with.
-    pub fn pending_checkpoint(&self) -> Option<u32> {
-        let tickets = &self.header.requests.checkpoints;
-        Some(tickets.latest()).filter(|&ticket| !tickets.is_served(ticket))
-    }
-
-    /// Declares the requests up to `ticket` dealt with.
-    pub fn finish_checkpoint(&self, ticket: u32) {
-        self.header.requests.checkpoints.serve(ticket);
     }
 
     /// Who has `duty`. Without the latch this is only a hint.

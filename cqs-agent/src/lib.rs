@@ -29,4 +29,4 @@ pub use name::{QueueKind, QueueName, Shelf};
 pub use report::{Overflow, QueueStatus, Report, StructureStatus};
 pub use session::{Options, Patience, Session, is_running, is_stopped, mark_stopped};
 pub use terms::{Function, RetryPolicy};
-pub use unit::{Acknowledge, MarkKey, Outcome, Put, UnitOfWork, mark_key, random_key};
+pub use unit::{Acknowledge, MarkKey, Outcome, Put, UnitOfWork, mark_key};

@@ -96,6 +96,7 @@ pub(crate) enum Request<'a> {
     },
     Checkpoint,
     Disconnect,
+    SystemCheckpoint,
 }
 
 /// The answer to a [`Request`].

@@ -6,7 +6,6 @@ use std::time::Duration;
 use bincode::{Decode, Encode};
 pub use cf_emulator::MarkKey;
 use cf_emulator::now_ms;
-use rustix::rand::{GetRandomFlags, getrandom};
 use sha2::{Digest, Sha256};
 
 use crate::error::Error;
@@ -194,13 +193,4 @@ pub(crate) fn check_length(queue: &QueueName, len: usize) -> Result<(), Error> {
 pub fn mark_key(queue: &QueueName, key: &[u8]) -> MarkKey {
     let digest = Sha256::new().chain_update(queue.key()).chain_update(key).finalize();
     std::array::from_fn(|index| digest[index])
-}
-
-/// A mark key that nobody else has, not even a forked copy of this process.
-pub fn random_key() -> MarkKey {
-    let mut key = [0; _];
-    // A request this small is never cut short.
-    rustix::io::retry_on_intr(|| getrandom(&mut key, GetRandomFlags::empty()))
-        .expect("the kernel has getrandom");
-    key
 }

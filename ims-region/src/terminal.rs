@@ -6,8 +6,9 @@
 use std::collections::{HashMap, VecDeque};
 use std::time::{Duration, Instant};
 
+use cf_emulator::random_bytes;
 use cqs_agent::limits::{READ_BYTES, READ_MESSAGES};
-use cqs_agent::{Access, Patience, random_key};
+use cqs_agent::{Access, Patience};
 use irc_xm::Link;
 use proclib::{Home, Name};
 
@@ -77,12 +78,11 @@ pub struct Terminal {
 impl Terminal {
     /// Logs on to the group in `home`. A logical terminal is logged on once in the whole group.
     pub fn logon(home: &Home, logon: Logon) -> Result<Self, Error> {
-        let key = random_key();
         let mut terminal = Self {
             home: home.clone(),
             logon,
-            lterm: logon.lterm.unwrap_or_else(|| made_up_name(key)),
-            session: (u128::from_le_bytes(key) >> 64) as u64,
+            lterm: logon.lterm.unwrap_or_else(made_up_name),
+            session: u64::from_le_bytes(random_bytes()),
             link: None,
             system: String::new(),
             entered: 0,
@@ -256,10 +256,9 @@ impl Terminal {
     }
 }
 
-fn made_up_name(key: [u8; 16]) -> Name {
+fn made_up_name() -> Name {
     const LETTERS: &[u8; 32] = b"ABCDEFGHJKLMNPQRSTUVWXYZ23456789";
-    let mut name: [u8; 8] =
-        std::array::from_fn(|index| LETTERS[usize::from(key[index]) % LETTERS.len()]);
+    let mut name = random_bytes().map(|byte| LETTERS[usize::from(byte) % LETTERS.len()]);
     name[0] = b'T';
     Name::from_padded(name).expect("letters and digits make a valid name")
 }

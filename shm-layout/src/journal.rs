@@ -92,10 +92,11 @@ impl<'a> Hold<'a> {
         crash_point();
     }
 
-    /// Whether work that can wait for a later commit should do so.
+    /// Whether work that can wait for a later commit should do so. Seven eighths of the journal
+    /// are kept for work that cannot.
     #[inline]
-    pub fn is_half_full(&self) -> bool {
-        self.len >= JOURNAL_CAPACITY / 2
+    pub fn is_filling(&self) -> bool {
+        self.len >= JOURNAL_CAPACITY / 8
     }
 
     /// Restores the uncommitted words, newest first. The journal is emptied only at the end, so a rollback

@@ -18,6 +18,7 @@ use crate::terminal::{Kind, Logon, Output, Terminal};
 #[derive(clap::Args)]
 pub(super) struct Send {
     /// The input: a transaction code and its text [default: each line of standard input]
+    #[arg(allow_negative_numbers = true)]
     text: Vec<OsString>,
     /// The system to log on to [default: the first that is running]
     #[arg(long, value_name = "ID")]

@@ -1,9 +1,9 @@
 //! `sharedq verify`, `sharedq log` and `sharedq salvage`
 
-use std::io::{BufWriter, Write};
+use std::io::{BufWriter, Seek, Write};
 use std::ops::ControlFlow;
 
-use anyhow::{Result, bail};
+use anyhow::{Context, Result, bail};
 use cqs_agent::recovery::{self, LogEntry};
 use proclib::show_size;
 use serde_json::json;
@@ -93,8 +93,10 @@ fn parse_type(text: &str) -> Result<u8, String> {
 
 impl Log {
     pub(super) fn run(self, settings: &Settings) -> Result<()> {
-        let (mut out, mut written) = (BufWriter::new(std::io::stdout().lock()), Ok(()));
-        recovery::read_log(&settings.home()?, |entry| {
+        // Checkpoints wait while the log is read, so that must not wait for a pager.
+        let spool = tempfile::tempfile().context("cannot make a temporary file; set TMPDIR")?;
+        let (mut out, mut written) = (BufWriter::new(&spool), Ok(()));
+        let read = recovery::read_log(&settings.home()?, |entry| {
             if self.selects(&entry) {
                 written = writeln!(
                     out,
@@ -103,8 +105,10 @@ impl Log {
                 );
             }
             if written.is_ok() { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
-        })?;
-        written.and_then(|()| out.flush()).map_err(write_error)
+        });
+        written.and_then(|()| out.rewind()).context("cannot write a temporary file; set TMPDIR")?;
+        std::io::copy(&mut &spool, &mut std::io::stdout()).map_err(write_error)?;
+        Ok(read?)
     }
 
     fn selects(&self, entry: &LogEntry) -> bool {
@@ -128,7 +132,7 @@ fn as_text(entry: &LogEntry) -> String {
     format!(
         "{:x}  {:8}  {:02X} {:7}  {}",
         entry.position,
-        entry.system,
+        if entry.system.is_empty() { "-" } else { &entry.system },
         entry.code,
         entry.name(),
         facts.join(", ")

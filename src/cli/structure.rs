@@ -15,7 +15,11 @@ use super::settings::Settings;
 #[derive(clap::Subcommand)]
 pub(super) enum Structure {
     /// Take a structure checkpoint now. They are also taken automatically
-    Checkpoint,
+    Checkpoint {
+        /// Have each queue server take a system checkpoint instead
+        #[arg(long)]
+        system: bool,
+    },
     /// Replace the structure while it is in use. Clients pause, and keep their locks
     Rebuild(Rebuild),
     /// Free the shared memory of a group that has no process left
@@ -45,7 +49,10 @@ fn parse_size(text: &str) -> Result<u64, &'static str> {
 impl Structure {
     pub(super) fn run(self, settings: &Settings) -> Result<()> {
         match self {
-            Self::Checkpoint => Ok(settings.connect()?.checkpoint()?),
+            Self::Checkpoint { system: false } => Ok(settings.connect()?.checkpoint()?),
+            Self::Checkpoint { system: true } => {
+                Ok(settings.connect()?.session.get_mut().system_checkpoint()?)
+            }
             Self::Rebuild(rebuild) => rebuild.run(settings),
             Self::Delete { erase_messages } => delete(&settings.home()?, erase_messages),
         }

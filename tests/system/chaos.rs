@@ -20,10 +20,6 @@ const LANES: [(&str, &str, &[&str], &str); 3] = [
     ("many", "xm", &["xm", "svc"], "xm"),
 ];
 
-fn setting(name: &str, default: u64) -> u64 {
-    std::env::var(name).map_or(default, |text| text.parse().unwrap())
-}
-
 struct Client {
     command: std::process::Command,
     process: Process,

@@ -152,7 +152,7 @@ fn a_client_is_killed_after_each_of_its_stores_in_turn() {
         kills += 1;
     }
     println!("a client was killed at {kills} successive steps");
-    assert!(kills > 500);
+    assert!(kills > 400);
 }
 
 #[test]

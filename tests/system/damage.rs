@@ -143,7 +143,7 @@ fn an_overwritten_message_is_never_delivered_and_verify_notices_it() {
 #[test]
 fn rubbish_anywhere_in_the_segment_loses_and_changes_no_message() {
     let group = Group::new(&format!("{SMALL}size = '1MiB'\nstall_limit = '20s'\n{LEAN}")).started();
-    let mut random = fastrand::Rng::with_seed(3);
+    let mut random = fastrand::Rng::with_seed(setting("DAMAGE_SEED", 3));
     let bodies: Vec<String> =
         (0..40).map(|number| format!("{number} {}", "x".repeat(number * 37))).collect();
     let (mut rebuilds, mut epoch) = (0, 0);
@@ -160,7 +160,9 @@ fn rubbish_anywhere_in_the_segment_loses_and_changes_no_message() {
             .collect();
         for _ in 0..random.usize(1..4) {
             let word = if random.bool() { random.u32(..) } else { random.u32(..50) };
-            overwrite(&segment, *random.choice(&used).unwrap(), &word.to_le_bytes());
+            let offset = *random.choice(&used).unwrap();
+            println!("writing {word:#x} at {offset}, with the first entry at {start}");
+            overwrite(&segment, offset, &word.to_le_bytes());
         }
         let mut delivered = Vec::new();
         eventually("every message comes", || {

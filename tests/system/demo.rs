@@ -83,7 +83,6 @@ fn the_benchmarks_report_what_they_ran() {
 }
 
 /// Counts the system calls of a client that takes `cycles` messages through put, read and delete.
-#[expect(clippy::zombie_processes, reason = "the tracing loop waits for it")]
 fn system_calls(group: &Group, cycles: usize) -> usize {
     let mut command = group.actor_command(&["cycle", &cycles.to_string()]);
     // SAFETY: the hook makes one system call, which is allowed after a fork.

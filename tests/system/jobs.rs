@@ -125,6 +125,18 @@ fn a_delayed_message_joins_the_back_when_its_time_comes_even_after_a_reboot() {
 }
 
 #[test]
+fn when_the_wall_clock_jumps_delays_follow_it_and_waits_do_not() {
+    let group = Group::new(LEAN).with_variable("SHAREDQ_CLOCK_FAULTS").started();
+    group.run("put jobs due --delay 1h").ok();
+    let mut waiter = group.spawn(&["get", "other", "--wait", "1h"]);
+    std::fs::write(group.file("clock"), "7200000").unwrap();
+    assert_eq!(group.run("get jobs --wait 30").ok(), "due\n");
+    std::fs::remove_file(group.file("clock")).unwrap();
+    group.run("put other brief --delay 20ms").ok();
+    assert_eq!(waiter.finish(b"").ok(), "brief\n");
+}
+
+#[test]
 fn a_key_is_remembered_through_consumption_and_a_reboot_until_its_time() {
     on_both_paths(LEAN, |group| {
         group.run("put jobs first --key order-1").ok();

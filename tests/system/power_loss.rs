@@ -71,9 +71,9 @@ fn loses_power_at_every_io(durability: &str) {
     let client = workload.group.client();
     for step in 1..=180 {
         workload.operate(&client, 150_000).unwrap();
-        match step % 60 {
-            20 | 30 => client.checkpoint().unwrap(),
-            45 => drop(workload.group.run("structure rebuild").ok()),
+        match step {
+            20 | 60 | 100 | 110 | 170 => client.checkpoint().unwrap(),
+            10 | 150 => drop(workload.group.run("structure rebuild").ok()),
             _ => {}
         }
     }

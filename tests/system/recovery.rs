@@ -146,6 +146,8 @@ fn checkpoints_are_taken_at_each_of_their_triggers() {
     eventually("the start has its system checkpoint", || newest("32") != 0);
     let client = group.client();
     causes("system-checkpoint", &|| (0..100).for_each(|_| client.put("jobs", "job").unwrap()));
+    causes("system-checkpoint", &|| drop(group.run("structure checkpoint --system").ok()));
+    causes("system-checkpoint", &|| group.kill(Role::Control));
     assert_eq!(newest("structure-checkpoint"), 0);
     causes("structure-checkpoint", &|| drop(group.run("structure rebuild").ok()));
     causes("system-checkpoint", &|| drop(group.run("structure checkpoint").ok()));

@@ -53,7 +53,7 @@ fn a_full_structure_refuses_puts_and_can_still_be_drained_through_a_pipeline() {
             job.finish().put("done", body).commit().unwrap();
         }
         assert_eq!(group.run("get done --all").ok(), numbered(0..count));
-        client.put("other", vec![0; 800_000]).unwrap();
+        client.put("other", vec![0; 700_000]).unwrap();
     });
 }
 

@@ -4,7 +4,7 @@
 //! reordered, but harms no byte outside itself; and a rename is atomic, and kept once its folder
 //! is flushed. Tests put a simulated disk behind these functions.
 
-#[cfg(feature = "disk-faults")]
+#[cfg(feature = "faults")]
 mod faults;
 
 use std::fs::{self, File};
@@ -15,7 +15,7 @@ use std::path::Path;
 use rustix::fs::{FallocateFlags, fallocate};
 use rustix::io::{Errno, retry_on_intr};
 
-#[cfg(feature = "disk-faults")]
+#[cfg(feature = "faults")]
 use faults::perform;
 
 /// Zeros are written in small pieces. Large ones make large pages in the cache, and those make
@@ -23,10 +23,7 @@ use faults::perform;
 const ZEROS: [u8; 16 << 10] = [0; 16 << 10];
 
 /// A change to the disk.
-#[cfg_attr(
-    not(feature = "disk-faults"),
-    expect(dead_code, reason = "only the simulated disk looks")
-)]
+#[cfg_attr(not(feature = "faults"), expect(dead_code, reason = "only the simulated disk looks"))]
 enum Call<'a> {
     Create(&'a Path),
     Write(&'a File, u64, &'a [u8]),
@@ -37,7 +34,7 @@ enum Call<'a> {
     SyncFolder(&'a Path),
 }
 
-#[cfg(not(feature = "disk-faults"))]
+#[cfg(not(feature = "faults"))]
 #[inline]
 fn perform<T>(_: Call<'_>, action: impl FnOnce() -> io::Result<T>) -> io::Result<T> {
     action()

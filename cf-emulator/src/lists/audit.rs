@@ -257,3 +257,50 @@ impl<'s> Audit<'s> {
         require(with_remainder == self.committed_remainders, "a staged part has leaked")
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use proclib::{Durability, Home, Name};
+
+    use super::*;
+    use crate::{Connector, Facts, Profile, Settings, Store};
+
+    /// Audits a structure of three messages, after `spoil` has been at it.
+    fn audit_after(spoil: impl for<'s> Fn(&mut Change<'s>, Entry<'s>)) -> Result<usize, String> {
+        let folder = tempfile::tempdir().unwrap();
+        let store = Arc::new(Store::create(&Home::at(folder.path())).unwrap());
+        let settings =
+            Settings::new(&proclib::Structure::default(), Durability::Memory, Name::literal("CF"));
+        let structure = Structure::create(store, tempfile::tempfile().unwrap(), settings).unwrap();
+        structure.header.published.capacity.store(100, std::sync::atomic::Ordering::Relaxed);
+        let connector = Connector::join(Arc::new(structure), None, &Profile::default()).unwrap();
+        let mut change = connector.lock().unwrap();
+        let sublist = change.find_or_make(&[1; _]).unwrap();
+        let entries = [1, 2, 3, 4].map(|id| {
+            let facts = Facts { id, order: id, len: 1000, ..Facts::default() };
+            change.insert(sublist, &facts, &[0; 1000], None, Place::Ready).unwrap()
+        });
+        change.delete(entries[3]).unwrap();
+        change.save().unwrap();
+        spoil(&mut change, entries[1]);
+        change.audit().map(|messages| messages.len()).map_err(|error| error.to_string())
+    }
+
+    #[test]
+    fn the_audit_finds_leaks_sharing_and_wrong_counts() {
+        let finds = |what: &str, spoil: &dyn for<'s> Fn(&mut Change<'s>, Entry<'s>)| {
+            let error = audit_after(spoil).unwrap_err();
+            assert!(error.contains(what), "{error}");
+        };
+        assert_eq!(audit_after(|_, _| {}), Ok(3));
+        finds("has leaked", &|change, _| change.structure.header.guarded.elements.free.init(0));
+        finds("count of used items", &|change, _| _ = change.allocate_block(Kind::Mark).unwrap());
+        finds("in two places", &|_, entry| entry.block.first_element.init(1));
+        finds("counters are wrong", &|change, entry| {
+            change.sublist_of(entry).unwrap().block.locked.init(1)
+        });
+        finds("overwritten", &|_, entry| entry.block.order.init(9));
+    }
+}

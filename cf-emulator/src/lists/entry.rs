@@ -73,12 +73,15 @@ impl Entry<'_> {
         self.block.len.get()
     }
 
-    /// Ties the lasting facts to a sublist, so that an overwritten id, length or key is noticed.
+    /// Ties the facts to a sublist, so that an overwritten id, rank, length or key is noticed.
     #[inline]
     pub(crate) fn seal_for(self, sublist: Sublist<'_>) -> u32 {
         let facts = self.facts();
         let sizes = u64::from(facts.len) << 32 | u64::from(facts.checksum ^ facts.flags);
-        hash([facts.id, facts.origin, facts.put_ms, sizes, hash(&sublist.key())].as_bytes()) as u32
+        hash(
+            [facts.id, facts.order, facts.origin, facts.put_ms, sizes, hash(&sublist.key())]
+                .as_bytes(),
+        ) as u32
     }
 }
 

@@ -150,7 +150,7 @@ impl<'s> Change<'s> {
             if number == 0 {
                 return Ok(());
             }
-            if self.hold.is_half_full() {
+            if self.hold.is_filling() {
                 // The rest are fired after the commit, when the journal is empty again.
                 self.unfired.push(sublist.number);
                 return Ok(());

@@ -77,7 +77,8 @@ impl Structure {
     fn limits(&self) -> (u64, u64) {
         let (primary, overflow) =
             (u64::from(self.settings.primary_units), u64::from(self.settings.overflow_units));
-        let attainable = u64::from(self.header.published.attainable.load(Ordering::Relaxed));
+        let attainable = self.header.published.attainable.load(Ordering::Relaxed);
+        let attainable = u64::from(attainable.max(self.capacity()));
         if attainable >= primary + overflow {
             return (primary, overflow);
         }

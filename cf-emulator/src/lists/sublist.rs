@@ -130,7 +130,11 @@ impl<'s> Change<'s> {
     /// The entry that a read would get.
     #[inline]
     pub fn first_ready(&self, sublist: Sublist<'s>) -> Result<Option<Entry<'s>>, Error> {
-        self.structure.entry_if_any(sublist.block.ready.head.get())
+        let first = self.structure.entry_if_any(sublist.block.ready.head.get())?;
+        let is_sound = first.map_or(sublist.ready() == 0, |first| {
+            first.belongs_to(sublist) && first.block.node.previous.get() == 0
+        });
+        if is_sound { Ok(first) } else { Err(Error::Damaged("a sublist's head disagrees with it")) }
     }
 
     /// Frees unused sublists among the `limit` that have gone longest without a look, and returns
@@ -141,12 +145,17 @@ impl<'s> Change<'s> {
         for _ in 0..all.len.get().min(limit) {
             let sublist = structure.sublist(all.head.get())?;
             self.unlink(all, sublist.number)?;
-            if sublist.block.members.get() != 0 {
+            // Damage that only hides a queue from its readers would be met by nobody else.
+            let link = structure
+                .link_to_sublist(&sublist.key())?
+                .filter(|link| link.get() == sublist.number);
+            let link = link.ok_or(Error::Damaged("a sublist cannot be found by its key"))?;
+            let first = self.first_ready(sublist)?;
+            first.map_or(Ok(()), |first| self.verify_seal(first))?;
+            if first.is_some() || sublist.block.members.get() != 0 {
                 self.push_back(all, sublist.number)?;
                 continue;
             }
-            let link = structure.link_to_sublist(&sublist.key())?;
-            let link = link.ok_or(Error::Damaged("a sublist cannot be found by its key"))?;
             self.hold.set(link, sublist.block.chain.get());
             self.free_block(sublist.number)?;
             freed += 1;

@@ -20,6 +20,9 @@ const DRAIN_BYTES: u64 = 160;
 /// that is worth one, plus this many times the structure's capacity.
 const CEILING_FACTOR: u64 = 4;
 
+/// Stands beside an `errno`, so that an overwritten word is not taken for a failed disk.
+const FAILURE_TAG: u32 = 0xD15C;
+
 /// A record's contents, with their checksum.
 #[derive(Clone, Copy)]
 pub struct Payload<'a> {
@@ -68,8 +71,17 @@ impl Structure {
     /// Notes a checkpoint at `position`, and that no log before `trim` is needed any more.
     pub fn note_checkpoint(&self, position: u64, trim: u64) {
         self.header.published.checkpoint_origin.fetch_max(position, Ordering::Relaxed);
-        self.header.published.log_trim.fetch_max(trim, Ordering::Relaxed);
+        for (word, value) in self.header.published.log_trim.iter().zip([trim, !trim]) {
+            word.store(value, Ordering::Relaxed);
+        }
         self.header.requests.facility.post();
+    }
+
+    /// The position before which no log is needed. It is 0 if its two copies disagree.
+    pub(crate) fn log_trim(&self) -> u64 {
+        let [trim, inverse] =
+            self.header.published.log_trim.each_ref().map(|word| word.load(Ordering::Relaxed));
+        if trim == !inverse { trim } else { 0 }
     }
 
     /// Whether the facility cannot add log files.
@@ -86,11 +98,21 @@ impl Structure {
 
     /// Fails if a write to the log has failed.
     #[inline]
-    pub(crate) fn ensure_log_works(&self) -> Result<(), Error> {
+    pub fn ensure_log_works(&self) -> Result<(), Error> {
         match self.header.published.log_failure.load(Ordering::Relaxed) {
             0 => Ok(()),
-            errno => Err(self.log_failure(errno)),
+            word if word >> 16 == FAILURE_TAG => Err(self.log_failure(word & 0xffff)),
+            _ => Err(Error::Damaged("its header was overwritten")),
         }
+    }
+
+    /// Stops all changes, because a write to the log has failed.
+    pub(crate) fn fail_log(&self, cause: &std::io::Error) {
+        let errno = cause.raw_os_error().unwrap_or(rustix::io::Errno::IO.raw_os_error());
+        self.header
+            .published
+            .log_failure
+            .store(FAILURE_TAG << 16 | errno.cast_unsigned(), Ordering::Relaxed);
     }
 
     #[cold]

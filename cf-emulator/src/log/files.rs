@@ -92,7 +92,7 @@ impl Provisioner {
             + structure.log_reserve()
             + FILES_AHEAD * settings.log_bytes;
         // The file in which the trim position falls stays, even if that position is its very end.
-        let trim = published.log_trim.load(Ordering::Relaxed);
+        let trim = structure.log_trim();
         let needless =
             self.files.get(1).filter(|second| second.start < trim).and(self.files.front().copied());
         let next = LogFile { epoch: settings.epoch, start: prepared };

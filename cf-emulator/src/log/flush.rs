@@ -134,13 +134,7 @@ impl Writer {
                 }
                 Err(Trouble::WriteFailed(error)) => {
                     // The kernel may have dropped the pages, so a second try could falsely succeed.
-                    let errno =
-                        error.raw_os_error().unwrap_or(rustix::io::Errno::IO.raw_os_error());
-                    structure
-                        .header
-                        .published
-                        .log_failure
-                        .store(errno.cast_unsigned(), Ordering::Relaxed);
+                    structure.fail_log(&error);
                     return structure.ensure_log_works();
                 }
             }

@@ -175,6 +175,7 @@ impl Engine {
         self.release_for_dead_clients()?;
         if self.terms.function == Function::Control {
             self.note(Event::Connect, "")?;
+            structure.request_system_checkpoints();
         }
         Ok(())
     }

@@ -3,6 +3,7 @@
 
 mod apply;
 mod browse;
+mod checkpoints;
 mod commit;
 mod deaths;
 mod read;
@@ -111,6 +112,7 @@ impl Engine {
                 self.resolve_held(*system, *shelf_is_cold).map(Reply::Number)
             }
             Request::Checkpoint => self.await_checkpoint().map(done),
+            Request::SystemCheckpoint => self.await_system_checkpoint().map(done),
             Request::Disconnect => self.disconnect(Release::Unlock).map(done),
         }
     }
@@ -121,6 +123,11 @@ impl Engine {
             self.note(Event::Disconnect, "")?;
         }
         self.remove_connector(self.connector.token(), how)
+    }
+
+    /// The end of what has been committed.
+    pub(crate) fn log_tail(&mut self) -> Result<u64, Error> {
+        Ok(self.connector.apply(|change| Ok(change.structure().log_tail()))?)
     }
 
     /// Logs an event, and returns the position after it.

@@ -49,8 +49,7 @@ impl Engine {
     ) -> Result<u64, Error> {
         [Some(from), to].into_iter().flatten().try_for_each(QueueName::ensure_whole_messages)?;
         let ids: Option<HashSet<u64>> = ids.map(|ids| ids.iter().copied().collect());
-        let (start, mut total, mut end) =
-            (self.connector.apply(|change| Ok(change.structure().log_tail()))?, 0, 0);
+        let (start, mut total, mut end) = (self.log_tail()?, 0, 0);
         let is_wanted =
             |entry: &Entry<'_>| ids.as_ref().is_none_or(|ids| ids.contains(&entry.facts().id));
         loop {

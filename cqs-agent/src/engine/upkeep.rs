@@ -13,9 +13,6 @@ use crate::terms::Terms;
 /// How many sublists or marks one hold of the latch looks at.
 const SWEEP_STEP: u32 = 1024;
 
-/// How often a caller that waits for a checkpoint looks at whether the structure is still there.
-const CHECKPOINT_POLL: Duration = Duration::from_millis(200);
-
 impl Engine {
     /// Readies the delayed messages that are due, and fails the locks that have timed out.
     /// Returns how long to sleep, which is at most `longest`.
@@ -61,21 +58,6 @@ impl Engine {
             > SWEEP_STEP / 8
         {}
         Ok(())
-    }
-
-    /// Has the master take a structure checkpoint, and waits for it.
-    pub(super) fn await_checkpoint(&mut self) -> Result<(), Error> {
-        let tail = self.connector.apply(|change| Ok(change.structure().log_tail()))?;
-        let structure = self.structure();
-        let ticket = structure.request_checkpoint();
-        while !structure.await_checkpoint(ticket, CHECKPOINT_POLL) {
-            structure.ensure_in_use()?;
-        }
-        structure.ensure_in_use()?;
-        if structure.has_checkpoint_since(tail) {
-            return Ok(());
-        }
-        Err(Error::Failed("the structure checkpoint failed\n  help: sharedq.log in the home, or the queue server's output, says why".into()))
     }
 }
 

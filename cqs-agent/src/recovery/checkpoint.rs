@@ -36,8 +36,10 @@ pub(super) fn replay<T>(
     consume: impl FnOnce(Replayed<'_>) -> Stored<T>,
 ) -> Stored<T> {
     let sets = RecoveryDataSet::list(store);
-    let mut damage = Vec::new();
-    let readable = sets.iter().find_map(|set| {
+    let headless = sets.iter().filter(|set| set.position.is_none());
+    let mut damage: Vec<_> =
+        headless.filter_map(|set| Some(set.read().err()?.to_string())).collect();
+    let readable = sets.iter().filter(|set| set.position.is_some()).find_map(|set| {
         set.read().map(|read| (set.name, read)).map_err(|error| damage.push(error.to_string())).ok()
     });
     let (name, (image, position)) =

@@ -10,6 +10,7 @@ use proclib::Home;
 use super::checkpoint::replay;
 use super::data_set::{NAMES, RecoveryDataSet};
 use super::image::Image;
+use super::system_checkpoint::SystemCheckpoint;
 use super::verify::open_store;
 use crate::error::Error;
 
@@ -43,9 +44,13 @@ pub fn salvage(home: &Home) -> Result<Option<Salvaged>, Error> {
         sets.iter().find_map(|set| set.read().ok()).or_else(remains).unwrap_or_default();
     let log = Log::open(&store, position)?;
     let mut image: Image<'_> = image;
-    let end =
+    let mut end =
         log.scan(None, Strictness::Salvage, |record| image.fold(record, Strictness::Salvage))?;
 
+    let known_end = SystemCheckpoint::highest_position(&store);
+    if known_end > end.position {
+        (end.position, end.gaps) = (known_end, end.gaps + 1);
+    }
     let aside = format!("damaged-{}", now_ms());
     let originals = store.path(&aside);
     let failed = cf_emulator::Error::io("keep the old files in", &originals);

@@ -35,7 +35,7 @@ impl SystemCheckpoint {
     }
 
     /// The furthest position that any server has recorded.
-    pub(super) fn highest_position(store: &Store) -> u64 {
+    pub(crate) fn highest_position(store: &Store) -> u64 {
         Self::paths(store)
             .filter_map(|path| Self::parse(store, &path))
             .map(|checkpoint| checkpoint.position)

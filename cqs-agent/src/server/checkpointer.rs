@@ -29,8 +29,8 @@ const STORED_TO_THRESHOLD: u64 = 4;
 struct Checkpointer<'a> {
     server: &'a Server,
     engine: Engine,
-    /// The count of log records at this server's last system checkpoint.
-    records: Option<u64>,
+    /// The counts of log records and of requests at this server's last system checkpoint.
+    last_system_checkpoint: Option<(u64, u32)>,
     /// The next time at which the size of the store is looked at, or a failed checkpoint retried.
     next_review: Instant,
     has_failed: bool,
@@ -44,7 +44,7 @@ pub(super) fn run(server: &Server, structure: Arc<Structure>) {
     let mut checkpointer = Checkpointer {
         server,
         engine,
-        records: None,
+        last_system_checkpoint: None,
         next_review: Instant::now(),
         has_failed: false,
     };
@@ -73,10 +73,13 @@ impl Checkpointer<'_> {
                 taken?;
             }
         }
-        if self.records.is_none_or(|then| {
-            structure.log_records().wrapping_sub(then) >= self.server.system_checkpoint_after
-        }) {
-            self.records = Some(structure.log_records());
+        let (records, requests) = (structure.log_records(), structure.system_checkpoint_requests());
+        let is_due = |(old_records, old_requests): (u64, u32)| {
+            requests != old_requests
+                || records.wrapping_sub(old_records) >= self.server.system_checkpoint_after
+        };
+        if self.last_system_checkpoint.is_none_or(is_due) {
+            self.last_system_checkpoint = Some((records, requests));
             take_system_checkpoint(self.server, &mut self.engine, false)?;
         }
         Ok(())
@@ -101,10 +104,11 @@ impl Checkpointer<'_> {
     }
 
     fn take_structure_checkpoint(&mut self) -> Result<(), Error> {
-        let position = self.engine.connector.apply(|change| Ok(change.structure().log_tail()))?;
+        let position = self.engine.log_tail()?;
         self.engine.connector.flush_to(position)?;
         let count = take_checkpoint(self.engine.structure(), position)?;
-        (self.records, self.has_failed) = (None, false);
+        self.has_failed = false;
+        self.engine.structure().request_system_checkpoints();
         self.engine
             .note(
                 Event::StructureCheckpoint,

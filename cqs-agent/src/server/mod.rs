@@ -78,7 +78,11 @@ fn await_allocation(home: &Home, stop: &AtomicBool) -> Option<Arc<Structure>> {
     let (start, mut has_complained) = (Instant::now(), false);
     while !stop.load(Ordering::Relaxed) {
         let found = Store::open(home).ok().and_then(|store| Structure::find(&Arc::new(store)).ok());
-        if let Some(structure) = found.filter(|structure| structure.ensure_in_use().is_ok()) {
+        // One whose log has failed is replaced by the next facility that starts.
+        let is_usable = |structure: &Structure| {
+            structure.ensure_in_use().and(structure.ensure_log_works()).is_ok()
+        };
+        if let Some(structure) = found.filter(is_usable) {
             return Some(Arc::new(structure));
         }
         let is_slow = start.elapsed() > Duration::from_secs(3);

@@ -20,7 +20,7 @@ use crate::name::QueueName;
 use crate::protocol::{self, FromReply, Hello, Reply, Request, VERSION, Welcome};
 use crate::record::{Op, Ops, set_staged};
 use crate::terms::Terms;
-use crate::unit::{Acknowledge, Outcome, UnitOfWork, random_key};
+use crate::unit::{Acknowledge, Outcome, UnitOfWork};
 
 /// A server answers a hello within a second, unless it is stopped.
 const WELCOME_PATIENCE: Duration = Duration::from_secs(5);
@@ -43,7 +43,7 @@ pub(super) struct Connection {
 impl Connection {
     pub(super) fn new(home: Home, options: Options) -> Self {
         // Never 0, which stands for a server's own connections.
-        let session = u128::from_le_bytes(random_key()) as u64 | 1;
+        let session = u64::from_le_bytes(cf_emulator::random_bytes()) | 1;
         Self {
             home,
             options,

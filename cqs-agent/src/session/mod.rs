@@ -25,7 +25,7 @@ use crate::protocol::{FromReply, Request};
 use crate::record::Op;
 use crate::report::Report;
 use crate::terms::{Function, RetryPolicy};
-use crate::unit::{Acknowledge, MarkKey, Outcome, UnitOfWork, random_key};
+use crate::unit::{Acknowledge, MarkKey, Outcome, UnitOfWork};
 
 /// How long the group remembers the last commit of a session that did not disconnect.
 const MARK_MEMORY: Duration = Duration::from_secs(24 * 3600);
@@ -78,7 +78,7 @@ impl Session {
     /// Connects to the group in `home`. It fails at once if no process of the group is running.
     pub fn connect(home: &Home, options: Options) -> Result<Self, Error> {
         let connection = Connection::new(home.clone(), options);
-        let (mark, owner) = (random_key(), ForkGuard::new());
+        let (mark, owner) = (cf_emulator::random_bytes(), ForkGuard::new());
         let mut session = Self {
             connection,
             mark,
@@ -221,6 +221,11 @@ impl Session {
     /// Has a structure checkpoint taken, and waits for it.
     pub fn checkpoint(&mut self) -> Result<(), Error> {
         self.request::<u64>(&Request::Checkpoint).map(drop)
+    }
+
+    /// Has every queue server take a system checkpoint, and waits for the first.
+    pub fn system_checkpoint(&mut self) -> Result<(), Error> {
+        self.request::<u64>(&Request::SystemCheckpoint).map(drop)
     }
 
     fn request<T: FromReply>(&mut self, request: &Request<'_>) -> Result<T, Error> {

@@ -88,8 +88,7 @@ pub(super) fn run(
 /// It is written in place, so that a full disk does not stop a restart.
 fn write_active_config(home: &Home, config: &Config) -> Result<()> {
     let (path, text) = (home.runtime(ACTIVE_CONFIG), config.to_toml());
-    let file =
-        Home::open_file(&path);
+    let file = Home::open_file(&path);
     let written = file.and_then(|mut file| {
         file.write_all(text.as_bytes()).and_then(|()| file.set_len(text.len() as u64))
     });

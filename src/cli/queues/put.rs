@@ -23,7 +23,7 @@ pub(in crate::cli) struct Put {
     /// The queue. It needs no declaring
     queue: String,
     /// The message [default: each line of standard input]
-    #[arg(group = "single")]
+    #[arg(group = "single", allow_negative_numbers = true)]
     text: Option<OsString>,
     /// Put one whole file, byte for byte. `-` is standard input
     #[arg(long, value_name = "FILE", group = "single")]

@@ -79,6 +79,9 @@ fn queue_work(script: &mut Script, client: &Client) {
         client.batch().put("a", "one").put("a", "two").put("b", &large).commit().unwrap();
     });
     script.step(&[], &[], || drop(client.read_many("a", 2, Wait::No).unwrap()));
+    script.step(&[], &[], || {
+        assert!(client.read("a", Wait::Forever).unwrap().unwrap().retry().unwrap())
+    });
     script.step(&["a"], &[("b", "output")], || {
         settle(client, "a", |message| message.finish().put("b", "output").commit())
     });
@@ -170,4 +173,14 @@ fn outlive_the_queue_servers(home: &Home) {
         }
         message.finish().commit()
     });
+    let is_cleared_up = || {
+        let structure =
+            cf_emulator::Structure::find(&cf_emulator::Store::open(home).unwrap().into());
+        structure.is_ok_and(|structure| {
+            structure.connectors().all(|token| structure.store().is_alive(token))
+        })
+    };
+    while !is_cleared_up() {
+        std::thread::sleep(Duration::from_millis(2));
+    }
 }

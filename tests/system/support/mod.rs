@@ -11,7 +11,7 @@ pub use process::{Process, Ran};
 use sharedq::{Access, Client, QueueName};
 
 /// How long any one thing may take before a test gives up on it.
-pub const PATIENCE: Duration = Duration::from_secs(60);
+pub const PATIENCE: Duration = Duration::from_secs(30);
 
 /// One system and no regions, for tests that need only the queues.
 pub const LEAN: &str = "[[system]]\nname = \"IMSA\"\ncqs = \"CQSA\"\nregions = 0\n";
@@ -45,6 +45,11 @@ pub fn holds_within(patience: Duration, mut condition: impl FnMut() -> bool) -> 
 #[track_caller]
 pub fn eventually(what: &str, condition: impl FnMut() -> bool) {
     assert!(holds_within(PATIENCE, condition), "it never happened that {what}");
+}
+
+/// A number from the environment, for longer or other runs of a seeded test.
+pub fn setting(name: &str, default: u64) -> u64 {
+    std::env::var(name).map_or(default, |text| text.parse().unwrap())
 }
 
 /// The numbers in `range`, a line each.
