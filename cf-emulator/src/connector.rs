@@ -35,7 +35,8 @@ pub struct Connector {
 }
 
 impl Connector {
-    /// Joins `structure`. It keeps `previous`, an identity from an earlier structure, if it can.
+    /// Joins `structure` as a client. It keeps `previous`, an identity from an earlier structure,
+    /// if it can.
     pub fn join(
         structure: Arc<Structure>,
         previous: Option<Arc<Identity>>,
@@ -43,30 +44,43 @@ impl Connector {
     ) -> Result<Self, Error> {
         let identity = match previous.filter(|identity| structure.occupy(identity.token, profile)) {
             Some(identity) => identity,
-            None => Arc::new(Identity::claim(&structure)?),
+            None => Arc::new(Identity::claim(&structure, false)?),
         };
-        if !structure.occupy(identity.token, profile) {
-            return Err(Error::Lost);
-        }
-        Ok(Self::new(structure, identity, profile))
+        Self::new(structure, identity, profile, false).seated(profile)
     }
 
-    /// A connector that can take the latches of a structure whose slots may all be damaged.
+    /// Joins `structure` as one of a server's own threads. Such a connector kills a holder of the
+    /// latch that is past the stall limit, and does not spin before it sleeps.
+    pub fn join_as_server(structure: Arc<Structure>, profile: &Profile) -> Result<Self, Error> {
+        let identity = Arc::new(Identity::claim(&structure, true)?);
+        Self::new(structure, identity, profile, true).seated(profile)
+    }
+
+    /// A server's connector that can take the latches of a structure whose slots may be damaged.
     pub(crate) fn visit(structure: Arc<Structure>, profile: &Profile) -> Result<Self, Error> {
-        let identity = Arc::new(Identity::claim_among(&structure, |_| true)?);
-        Ok(Self::new(structure, identity, profile))
+        let identity = Arc::new(Identity::claim_among(&structure, |_, _| true)?);
+        Ok(Self::new(structure, identity, profile, true))
     }
 
-    fn new(structure: Arc<Structure>, identity: Arc<Identity>, profile: &Profile) -> Self {
-        let (writer, spin) = (Writer::default(), Spin::adaptive());
-        Self { structure, identity, writer, may_kill: false, system: profile.system, spin }
+    fn new(
+        structure: Arc<Structure>,
+        identity: Arc<Identity>,
+        profile: &Profile,
+        is_server: bool,
+    ) -> Self {
+        let (writer, spin) =
+            (Writer::default(), if is_server { Spin::never() } else { Spin::adaptive() });
+        Self { structure, identity, writer, may_kill: is_server, system: profile.system, spin }
     }
 
-    /// Makes this a server's connector: it kills a holder of the latch that is past the stall
-    /// limit, and it does not spin before it sleeps.
-    pub fn for_server(mut self) -> Self {
-        (self.may_kill, self.spin) = (true, Spin::never());
-        self
+    fn seated(self, profile: &Profile) -> Result<Self, Error> {
+        if self.structure.occupy(self.token(), profile) { Ok(self) } else { Err(Error::Lost) }
+    }
+
+    /// Gives up the slot of a connector that has locked nothing. If that fails, the slot is freed
+    /// as that of a dead one.
+    pub fn leave(mut self) {
+        let _ = self.apply(|change| change.free_slot(change.me()));
     }
 
     /// The structure.

@@ -13,6 +13,9 @@ use crate::structure::Structure;
 /// The most connectors that a structure has at one time.
 pub const MAX_CONNECTORS: usize = 1 << SLOT_BITS;
 
+/// Slots that no client gets, so that servers can always restart.
+const SERVER_SLOTS: u32 = 128;
+
 const SLOT_BITS: u32 = 11;
 const GENERATIONS: u32 = 1 << (31 - SLOT_BITS);
 
@@ -51,18 +54,20 @@ pub struct Identity {
 
 impl Identity {
     /// Takes a slot that is free in `structure` and that no live process has.
-    pub fn claim(structure: &Structure) -> Result<Self, Error> {
+    pub(crate) fn claim(structure: &Structure, is_server: bool) -> Result<Self, Error> {
+        let first = if is_server { 0 } else { SERVER_SLOTS };
         // Pairs with the store in `Change::free_slot`.
-        Self::claim_among(structure, |slot| slot.token.load(Ordering::Acquire) == 0)
+        Self::claim_among(structure, |slot, number| {
+            number >= first && slot.token.load(Ordering::Acquire) == 0
+        })
     }
 
     pub(crate) fn claim_among(
         structure: &Structure,
-        is_usable: impl Fn(&Slot) -> bool,
+        is_usable: impl Fn(&Slot, u32) -> bool,
     ) -> Result<Self, Error> {
-        for (_, number) in
-            structure.header.slots.iter().zip(0..).filter(|(slot, _)| is_usable(slot))
-        {
+        let slots = structure.header.slots.iter().zip(0..);
+        for (_, number) in slots.filter(|&(slot, number)| is_usable(slot, number)) {
             let generation = (u32::from_le_bytes(random_bytes()) % GENERATIONS).max(1);
             let word = generation << SLOT_BITS | number;
             // One byte stands for the slot and one for the token. Tokens are above all slots.
@@ -72,8 +77,9 @@ impl Identity {
             }
         }
         Err(Error::Full(format!(
-            "structure {} has {MAX_CONNECTORS} connections, which is the limit\n  help: close some clients",
-            structure.settings.name()
+            "structure {} has {} clients, which is the limit\n  help: close some",
+            structure.settings.name(),
+            MAX_CONNECTORS - SERVER_SLOTS as usize
         )))
     }
 

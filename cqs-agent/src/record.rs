@@ -58,7 +58,7 @@ impl Event {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Standing {
     Ready,
-    Locked { token: u32, system: [u8; 8], is_held_on_death: bool },
+    Locked { token: u32, system: [u8; 8], is_held_on_death: bool, until_ms: u64 },
     Delayed { until_ms: u64 },
     Held { system: [u8; 8] },
 }
@@ -93,10 +93,12 @@ pub(crate) enum Op<'a> {
     Unstage {
         id: u64,
     },
+    /// `until_ms` is when the lock times out, or 0.
     Read {
         id: u64,
         token: u32,
         flags: u8,
+        until_ms: u64,
     },
     Delete {
         id: u64,
@@ -168,22 +170,22 @@ impl PutOp<'_> {
 }
 
 impl Standing {
-    fn to_words(self) -> [u64; 2] {
+    fn to_words(self) -> [u64; 3] {
         match self {
-            Self::Ready => [0, 0],
-            Self::Locked { token, system, is_held_on_death } => {
-                [pair(1 + u32::from(is_held_on_death), token), u64::from_le_bytes(system)]
+            Self::Ready => [0, 0, 0],
+            Self::Locked { token, system, is_held_on_death, until_ms } => {
+                [pair(1 + u32::from(is_held_on_death), token), u64::from_le_bytes(system), until_ms]
             }
-            Self::Delayed { until_ms } => [3, until_ms],
-            Self::Held { system } => [4, u64::from_le_bytes(system)],
+            Self::Delayed { until_ms } => [3, until_ms, 0],
+            Self::Held { system } => [4, u64::from_le_bytes(system), 0],
         }
     }
 
-    fn from_words(tagged: u64, value: u64) -> Option<Self> {
+    fn from_words([tagged, value, until_ms]: [u64; 3]) -> Option<Self> {
         let ((tag, token), system) = (halves(tagged), value.to_le_bytes());
         match tag {
             0 => Some(Self::Ready),
-            1 | 2 => Some(Self::Locked { token, system, is_held_on_death: tag == 2 }),
+            1 | 2 => Some(Self::Locked { token, system, is_held_on_death: tag == 2, until_ms }),
             3 => Some(Self::Delayed { until_ms: value }),
             4 => Some(Self::Held { system }),
             _ => None,
@@ -261,7 +263,10 @@ impl<'a> Op<'a> {
             }
             Self::Stage { id, flags, bytes } => write(out, code, flags, [id], &[], bytes),
             Self::Unstage { id } => write(out, code, 0, [id], &[], &[]),
-            Self::Read { id, token, flags } => {
+            Self::Read { id, token, flags, until_ms: until_ms @ 1.. } => {
+                write(out, code, flags, [id, token.into(), until_ms], &[], &[])
+            }
+            Self::Read { id, token, flags, .. } => {
                 write(out, code, flags, [id, token.into()], &[], &[])
             }
             Self::Delete { id, delivery } => write(out, code, 0, [id, delivery.into()], &[], &[]),
@@ -269,8 +274,15 @@ impl<'a> Op<'a> {
                 write(out, code, 0, [id, pair(delivery, failures)], queue, &[])
             }
             Self::Release { id, failures, to, to_back } => {
-                let [tagged, value] = to.to_words();
-                write(out, code, to_back.into(), [id, failures.into(), tagged, value], &[], &[]);
+                let [tagged, value, timeout] = to.to_words();
+                write(
+                    out,
+                    code,
+                    to_back.into(),
+                    [id, failures.into(), tagged, value, timeout],
+                    &[],
+                    &[],
+                );
             }
             Self::Purge { queue } => write(out, code, 0, [], queue, &[]),
             Self::Mark { key, first, last, expires_ms } => {
@@ -279,7 +291,7 @@ impl<'a> Op<'a> {
             Self::Restore { facts, standing, queue, body } => {
                 let (sizes, counts) =
                     (pair(facts.len, facts.checksum), pair(facts.deliveries, facts.failures));
-                let [tagged, value] = standing.to_words();
+                let [tagged, value, timeout] = standing.to_words();
                 let words = [
                     facts.id,
                     facts.order,
@@ -289,6 +301,7 @@ impl<'a> Op<'a> {
                     counts,
                     tagged,
                     value,
+                    timeout,
                 ];
                 write(out, code, facts.flags as u8, words, queue, body);
             }
@@ -326,13 +339,13 @@ impl<'a> Op<'a> {
             }
             STAGE => Self::Stage { id, flags, bytes: data },
             UNSTAGE => Self::Unstage { id },
-            READ => Self::Read { id, token: low, flags },
+            READ => Self::Read { id, token: low, flags, until_ms: word(2) },
             DELETE => Self::Delete { id, delivery: low },
             MOVE => Self::Move { id, delivery: low, failures: high, queue: key },
             RELEASE => Self::Release {
                 id,
                 failures: low,
-                to: Standing::from_words(word(2), word(3))?,
+                to: Standing::from_words([2, 3, 4].map(word))?,
                 to_back: flags != 0,
             },
             PURGE => Self::Purge { queue: key },
@@ -349,7 +362,7 @@ impl<'a> Op<'a> {
                     Facts { id, order, origin, put_ms, len, checksum, deliveries, failures, flags };
                 Self::Restore {
                     facts,
-                    standing: Standing::from_words(word(6), word(7))?,
+                    standing: Standing::from_words([6, 7, 8].map(word))?,
                     queue: key,
                     body: data,
                 }

@@ -162,10 +162,11 @@ fn a_key_is_remembered_through_consumption_and_a_reboot_until_its_time() {
 fn after_a_lock_timeout_another_gets_the_message_and_the_late_commit_is_refused() {
     on_both_paths(LEAN, |group| {
         let mut policy = RetryPolicy::default();
-        policy.lock_timeout = Some(Duration::from_millis(40));
+        policy.lock_timeout = Some(Duration::from_millis(400));
         let (slow, other) = (group.builder().retry(policy).connect().unwrap(), group.client());
         slow.put("jobs", "job").unwrap();
         let late = slow.read("jobs", Wait::No).unwrap().unwrap();
+        group.run("structure rebuild").ok();
         let again = other.read("jobs", Wait::For(PATIENCE)).unwrap().unwrap();
         assert_eq!((again.id(), again.deliveries(), again.message().failures), (late.id(), 2, 1));
         assert!(matches!(late.finish().put("done", "late").commit(), Err(Error::LockLost { .. })));

@@ -253,6 +253,21 @@ fn clients_that_come_and_go_leave_nothing_behind() {
 }
 
 #[test]
+fn past_the_limit_a_client_is_refused_and_the_servers_can_still_restart() {
+    let mut descriptors = rustix::process::getrlimit(rustix::process::Resource::Nofile);
+    descriptors.current = descriptors.maximum;
+    rustix::process::setrlimit(rustix::process::Resource::Nofile, descriptors).unwrap();
+    let group = Group::new(LEAN).with_access(Access::Xm).started();
+    let clients: Vec<_> = std::iter::from_fn(|| group.builder().connect().ok()).collect();
+    assert!(clients.len() > 1900);
+    group.run("put jobs refused").fails(1, &["1920 clients, which is the limit"]);
+    group.kill(Role::Facility);
+    group.kill(Role::QueueServer);
+    clients[0].checkpoint().unwrap();
+    group.member(Role::Facility, "CF01");
+}
+
+#[test]
 fn a_peer_that_sends_rubbish_or_never_reads_affects_only_itself() {
     let group = Group::new(LEAN).with_access(Access::Svc).started();
     let (members, mut random) = (group.members(), fastrand::Rng::with_seed(7));

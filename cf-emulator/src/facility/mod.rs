@@ -121,9 +121,9 @@ impl Facility<'_> {
     /// Returns when the structure is given up, or the facility is told to stop.
     fn serve(&mut self, structure: &Arc<Structure>) -> Result<(), Error> {
         let profile = Profile::of_this_process(self.name.padded());
-        let connector = match Connector::join(Arc::clone(structure), None, &profile) {
+        let connector = match Connector::join_as_server(Arc::clone(structure), &profile) {
             Err(Error::Lost) => return Ok(()),
-            joined => joined?.for_server(),
+            joined => joined?,
         };
         let is_over = AtomicBool::new(false);
         std::thread::scope(|scope| {

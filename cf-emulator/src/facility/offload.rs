@@ -42,10 +42,7 @@ pub(super) fn run(mut connector: Connector, is_over: &AtomicBool) {
             }
         }
         if is_last_round {
-            let token = connector.token();
-            // If this fails, the slot is freed as that of a dead connector.
-            let _ = connector.apply(|change| change.free_slot(token));
-            return;
+            return connector.leave();
         }
         if outcome.is_err()
             || structure.log_tail().saturating_sub(structure.log_flushed())

@@ -197,7 +197,7 @@ fn save_contents(structure: &Arc<Structure>) -> Result<(), Error> {
         return Ok(());
     }
     let mut connector =
-        Connector::visit(Arc::clone(structure), &Profile::of_this_process([b' '; 8]))?.for_server();
+        Connector::visit(Arc::clone(structure), &Profile::of_this_process([b' '; 8]))?;
     connector.drain()?;
     crash_point();
     carry::save(&connector)

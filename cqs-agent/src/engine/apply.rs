@@ -15,8 +15,8 @@ pub(super) const BATCH: usize = 512;
 pub(crate) fn place_for(standing: Standing) -> Place {
     match standing {
         Standing::Ready => Place::Ready,
-        Standing::Locked { token, .. } => {
-            Token::new(token).map_or(Place::Ready, |by| Place::Locked { by, until_ms: 0 })
+        Standing::Locked { token, until_ms, .. } => {
+            Token::new(token).map_or(Place::Ready, |by| Place::Locked { by, until_ms })
         }
         Standing::Delayed { until_ms } => Place::Delayed { until_ms },
         Standing::Held { system } => Place::Held { system },

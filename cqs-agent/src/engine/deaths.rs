@@ -219,7 +219,7 @@ impl Engine {
                 };
                 change.verify_seal(entry)?;
                 change.relocate(entry, Place::Locked { by: me, until_ms })?;
-                Op::Read { id: entry.facts().id, token: me.get(), flags }
+                Op::Read { id: entry.facts().id, token: me.get(), flags, until_ms }
                     .write_to(&mut self.record);
             }
             if !self.record.is_empty() {

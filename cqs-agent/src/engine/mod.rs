@@ -46,21 +46,17 @@ impl Engine {
         terms: Terms,
     ) -> Result<Self, Error> {
         let profile = terms.attach_to(profile);
-        let connector = Connector::join(structure, previous, &profile)?;
-        Ok(Self {
-            connector,
-            profile,
-            terms,
-            record: Vec::new(),
-            taken: Vec::new(),
-            browsing: None,
-        })
+        Ok(Self::over(Connector::join(structure, previous, &profile)?, profile, terms))
     }
 
     /// Connects one of a queue server's own threads.
     pub(crate) fn for_server(structure: Arc<Structure>, system: [u8; 8]) -> Result<Self, Error> {
-        let engine = Self::join(structure, None, Profile::of_this_process(system), Terms::SERVER)?;
-        Ok(Self { connector: engine.connector.for_server(), ..engine })
+        let profile = Terms::SERVER.attach_to(Profile::of_this_process(system));
+        Ok(Self::over(Connector::join_as_server(structure, &profile)?, profile, Terms::SERVER))
+    }
+
+    fn over(connector: Connector, profile: Profile, terms: Terms) -> Self {
+        Self { connector, profile, terms, record: Vec::new(), taken: Vec::new(), browsing: None }
     }
 
     /// The same connection on the structure that has replaced its own.

@@ -200,7 +200,7 @@ impl Look<'_> {
         facts.deliveries = facts.deliveries.saturating_add(1);
         change.set_counts(entry, facts.deliveries, facts.failures);
         change.relocate(entry, Place::Locked { by: me, until_ms })?;
-        Op::Read { id: facts.id, token: me.get(), flags: read_flags(self.terms) }
+        Op::Read { id: facts.id, token: me.get(), flags: read_flags(self.terms), until_ms }
             .write_to(self.record);
         self.taken.push(Taken { facts, body, is_local });
         Ok(())

@@ -26,25 +26,24 @@ impl Engine {
             }
             let mut alarm_ms = now + longest.as_millis() as u64;
             for token in structure.connectors().filter(|&token| structure.locks_of(token) != 0) {
-                // A connection has one timeout, so its locks expire in the order of its list.
-                let is_late =
-                    |entry: &Entry<'_>| deadline_of(entry).is_some_and(|until_ms| until_ms <= now);
-                let late = select(
-                    change
-                        .locked_by(token)
-                        .take_while(|entry| entry.as_ref().map_or(true, is_late)),
-                    |_| true,
-                )?;
-                Fate::Fail(Terms::of(&structure.profile(token)).policy).befall(
-                    change,
-                    &late,
-                    &mut self.record,
-                )?;
-                let first = change.locked_by(token).next().transpose()?;
-                alarm_ms = first
+                // A connection's locks all have a timeout, or none has.
+                if change
+                    .locked_by(token)
+                    .next()
+                    .transpose()?
                     .as_ref()
                     .and_then(deadline_of)
-                    .map_or(alarm_ms, |until_ms| alarm_ms.min(until_ms));
+                    .is_none()
+                {
+                    continue;
+                }
+                let late = select(change.locked_by(token), |entry| {
+                    let until_ms = deadline_of(entry).unwrap_or(u64::MAX);
+                    alarm_ms = if until_ms > now { alarm_ms.min(until_ms) } else { alarm_ms };
+                    until_ms <= now
+                })?;
+                let policy = Terms::of(&structure.profile(token)).policy;
+                Fate::Fail(policy).befall(change, &late, &mut self.record)?;
             }
             Ok(Duration::from_millis(change.plan_alarm(now, alarm_ms).saturating_sub(now).max(1)))
         })?)

@@ -109,7 +109,7 @@ fn flush_live_log(store: &Arc<Store>) -> Option<u64> {
     {
         // What cannot be flushed is not shown.
         let _ = connector.flush_to(structure.log_tail());
-        let _ = connector.apply(|change| change.free_slot(change.me()));
+        connector.leave();
     }
     Some(structure.log_flushed())
 }

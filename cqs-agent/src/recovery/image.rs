@@ -114,12 +114,16 @@ impl<'a> Image<'a> {
                 self.staged.entry(if id == 0 { own_id } else { id }).or_default().push(bytes)
             }
             Op::Unstage { id } => drop(self.staged.remove(&id)),
-            Op::Read { id, token, flags } => {
+            Op::Read { id, token, flags, until_ms } => {
                 let item = self.get(id)?;
                 item.facts.deliveries =
                     item.facts.deliveries.saturating_add((flags & ADOPTED == 0).into());
-                item.standing =
-                    Standing::Locked { token, system, is_held_on_death: flags & HOLD != 0 };
+                item.standing = Standing::Locked {
+                    token,
+                    system,
+                    is_held_on_death: flags & HOLD != 0,
+                    until_ms,
+                };
             }
             Op::Delete { id, .. } => self.delete(id)?,
             Op::Move { id, failures, queue, .. } => {

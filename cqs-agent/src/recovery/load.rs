@@ -127,7 +127,7 @@ impl Loader<'_> {
 
     /// A lock is kept if its holder is still alive.
     fn place_of(&mut self, structure: &Structure, standing: Standing) -> Place {
-        let Standing::Locked { token, system, is_held_on_death } = standing else {
+        let Standing::Locked { token, system, is_held_on_death, .. } = standing else {
             return place_for(standing);
         };
         let function = if is_held_on_death { Function::Holding } else { Function::Ordinary };

@@ -82,9 +82,8 @@ pub fn verify(home: &Home) -> Result<Verified, Error> {
         });
         verified.problems.extend(replayed.err().map(|error| error.to_string()));
     }
-    if let Some(mut snapshot) = snapshot {
-        // If this fails, the slot is freed as that of a dead connector.
-        let _ = snapshot.connector.apply(|change| change.free_slot(change.me()));
+    if let Some(snapshot) = snapshot {
+        snapshot.connector.leave();
     }
     Ok(verified)
 }

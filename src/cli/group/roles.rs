@@ -161,7 +161,8 @@ pub(super) fn become_server(name: impl fmt::Display) -> Result<Arc<AtomicBool>> 
     let log = tracing_subscriber::fmt()
         .with_writer(std::io::stderr)
         .with_timer(Stamp(name.to_string()))
-        .with_target(false);
+        .with_target(false)
+        .with_ansi(false);
     log.with_max_level(level).log_internal_errors(false).init();
     // Each client takes a few descriptors. With fewer allowed, fewer can connect.
     let mut descriptors = getrlimit(Resource::Nofile);
