@@ -35,6 +35,8 @@ pub enum QueueKind {
     Plain = 0x20,
     /// The later parts of long plain messages.
     PlainStaging = 0x21,
+    /// The inputs of a unit of work that is prepared and not yet committed.
+    Prepared = 0x22,
 }
 
 /// Each queue has two more beside it, for messages that have been taken out of circulation.
@@ -53,7 +55,8 @@ pub enum Shelf {
 pub struct QueueName(Key);
 
 impl QueueKind {
-    const ALL: [Self; 6] = [
+    const ALL: [Self; 7] = [
+        Self::Prepared,
         Self::Plain,
         Self::Transaction,
         Self::Terminal,
@@ -71,6 +74,7 @@ impl QueueKind {
             Self::TerminalStaging => "lterm-staging",
             Self::Plain => "plain",
             Self::PlainStaging => "plain-staging",
+            Self::Prepared => "prepared",
         }
     }
 
@@ -78,7 +82,7 @@ impl QueueKind {
         match self {
             Self::Transaction | Self::TransactionStaging => Self::TransactionStaging,
             Self::Terminal | Self::TerminalStaging => Self::TerminalStaging,
-            Self::Plain | Self::PlainStaging => Self::PlainStaging,
+            Self::Plain | Self::PlainStaging | Self::Prepared => Self::PlainStaging,
         }
     }
 }
@@ -99,6 +103,13 @@ impl QueueName {
         key[0] = QueueKind::Plain as u8;
         key[1..=name.len()].copy_from_slice(name.as_bytes());
         Ok(Self(key))
+    }
+
+    /// The queue of a prepared unit of work, whose name follows the rules of a plain queue's.
+    pub fn prepared(unit: &str) -> Result<Self, Error> {
+        let mut name = Self::plain(unit)?;
+        name.0[0] = QueueKind::Prepared as u8;
+        Ok(name)
     }
 
     /// The ready queue of a transaction code.

@@ -97,6 +97,7 @@ pub(crate) enum Request<'a> {
     Checkpoint,
     Disconnect,
     SystemCheckpoint,
+    Flush,
 }
 
 /// The answer to a [`Request`].

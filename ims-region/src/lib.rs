@@ -13,6 +13,7 @@ mod error;
 pub mod program;
 mod protocol;
 pub mod region;
+pub mod remote;
 pub mod terminal;
 
 pub use error::Error;

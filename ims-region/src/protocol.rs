@@ -22,6 +22,12 @@ pub(crate) fn directory(home: &Home) -> Directory {
     Directory::at(home.runtime("ims"))
 }
 
+/// Where the control regions are logged on for sessions, and the task that takes input there.
+pub(crate) fn session_directory(home: &Home) -> Directory {
+    Directory::at(home.runtime("sessions"))
+}
+pub(crate) const ENTER_TASK: &str = "ENTER";
+
 /// The first message to a control region.
 #[derive(Debug, Encode, Decode)]
 pub(crate) struct Greeting {

@@ -9,11 +9,14 @@ use std::path::PathBuf;
 
 use shm_layout::{Presence, is_present};
 
+use crate::access::Access;
 use crate::error::Error;
 use crate::handshake;
-use crate::link::{Access, Link};
+use crate::link::Link;
+use crate::logon::Logon;
+use crate::paths::{Listing, Paths};
 use crate::socket::Socket;
-use crate::user::{Limits, User};
+use crate::user::User;
 
 const MAX_NAME_LEN: usize = 8;
 const LOCK_SUFFIX: &str = ".lock";
@@ -30,11 +33,16 @@ impl Directory {
 
     /// Takes `name`: 1 to 8 letters, digits, `@`, `#` or `$`, in either case. A user's name is
     /// free again as soon as its process dies.
-    pub fn logon(&self, name: &str, limits: Limits) -> Result<User, Error> {
+    pub fn logon(&self, name: &str, logon: Logon) -> Result<User, Error> {
         let name = checked_name(name)?;
+        logon.partners().try_for_each(|partner| checked_name(partner).map(drop))?;
         DirBuilder::new().recursive(true).mode(0o700).create(&self.0)?;
-        let lock =
-            File::options().create(true).append(true).mode(0o600).open(self.lock_path(&name))?;
+        let lock = File::options()
+            .create(true)
+            .write(true)
+            .truncate(false)
+            .mode(0o600)
+            .open(self.lock_path(&name))?;
         let Some(presence) = Presence::claim(&lock, &[0])? else {
             return Err(Error::DuplicateName(name));
         };
@@ -45,7 +53,7 @@ impl Directory {
             fs::set_permissions(path, Permissions::from_mode(0o600))?;
             Ok(listener)
         })?;
-        Ok(User::new(self.clone(), name, listener, presence, limits))
+        User::new(self.clone(), name, listener, presence, Paths::new(logon, lock))
     }
 
     /// Connects to `partner` without logging on.
@@ -71,6 +79,19 @@ impl Directory {
         }
         names.sort();
         Ok(names)
+    }
+
+    /// The users that are logged on, with their links.
+    pub fn listing(&self) -> Result<Vec<Listing>, Error> {
+        let describe = |name: String| {
+            let text = fs::read(self.lock_path(&name))?;
+            Ok(Listing::parse(name, &String::from_utf8_lossy(&text)))
+        };
+        self.users()?.into_iter().map(describe).collect()
+    }
+
+    pub(crate) fn is_logged_on(&self, name: &str) -> bool {
+        File::open(self.lock_path(name)).and_then(|lock| is_present(&lock, 0)).unwrap_or(false)
     }
 
     pub(crate) fn connect_as(

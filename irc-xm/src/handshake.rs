@@ -3,15 +3,20 @@
 //! The caller says hello, and offers a segment if it wants the XM path. The listener's answer
 //! settles the path or refuses the call.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use bincode::{Decode, Encode};
 
+use crate::access::Access;
+use crate::directory::{Directory, checked_name};
 use crate::error::Error;
 use crate::frame::{decode, encode};
-use crate::link::{Access, Link};
+use crate::link::Link;
+use crate::logon::Direction;
+use crate::paths::{Paths, Refusal};
 use crate::socket::Socket;
-use crate::xm::{Area, End};
+use crate::xm::Area;
 
 const VERSION: u32 = 1;
 
@@ -28,7 +33,7 @@ struct Hello {
 #[derive(Encode, Decode)]
 enum Answer {
     WrongVersion { supported: u32 },
-    NoFreePath,
+    Refused(Refusal),
     Xm,
     Svc { why_not_xm: String },
 }
@@ -47,15 +52,12 @@ pub(crate) fn call(
     };
     let mut buffer = Vec::new();
     encode(&Hello { version: VERSION, name: own.map(str::to_owned) }, &mut buffer)?;
-    match socket.send(&buffer, area.as_ref().ok().map(Area::descriptor).as_slice()) {
-        // A listener with no free path answers and hangs up without reading.
-        Ok(()) | Err(Error::Disconnected) => socket.receive(Some(PATIENCE))?,
-        Err(error) => return Err(error),
-    }
+    socket.send(&buffer, area.as_ref().ok().map(Area::descriptor).as_slice(), false)?;
+    socket.receive(Some(PATIENCE))?;
     let area = match decode(socket.message())? {
         Answer::Xm => area,
         Answer::Svc { why_not_xm } => area.and(Err(why_not_xm)),
-        Answer::NoFreePath => return Err(Error::NoFreePath(partner.to_owned())),
+        Answer::Refused(refusal) => return Err(refusal.by(partner)),
         Answer::WrongVersion { supported } => {
             return Err(Error::Protocol(format!(
                 "it speaks version {supported}, and this program {VERSION}"
@@ -64,11 +66,15 @@ pub(crate) fn call(
     };
     match area {
         Err(reason) if access == Access::Xm => Err(Error::XmUnavailable(reason)),
-        area => Link::new(socket, area, End::Caller, Some(partner.to_owned())),
+        area => Link::new(socket, area, Direction::To, Some(partner.to_owned())),
     }
 }
 
-pub(crate) fn answer(mut socket: Socket, allows_xm: bool) -> Result<Link, Error> {
+pub(crate) fn answer(
+    mut socket: Socket,
+    directory: &Directory,
+    paths: &Arc<Paths>,
+) -> Result<Link, Error> {
     socket.receive(Some(PATIENCE))?;
     let hello: Hello = decode(socket.message())?;
     if hello.version != VERSION {
@@ -78,10 +84,22 @@ pub(crate) fn answer(mut socket: Socket, allows_xm: bool) -> Result<Link, Error>
             hello.version
         )));
     }
-    let name = hello.name.as_deref().map(crate::directory::checked_name).transpose()?;
+    let name = hello.name.as_deref().map(checked_name).transpose()?;
+    let is_impostor = name.as_deref().is_some_and(|name| !directory.is_logged_on(name));
+    let admitted = if is_impostor {
+        Err(Refusal::NotAllowed)
+    } else {
+        paths.admit(Direction::From, name.as_deref())
+    };
+    let path = match admitted {
+        Ok(path) => path,
+        Err(refusal) => {
+            return reply(&socket, &Answer::Refused(refusal)).and(Err(refusal.by("this user")));
+        }
+    };
     let area = match socket.take_descriptors().pop() {
         None => Err("the caller offered no segment".to_owned()),
-        Some(_) if !allows_xm => Err("the partner does not allow it".to_owned()),
+        Some(_) if paths.logon.refuses_xm => Err("the partner does not allow it".to_owned()),
         Some(offered) => {
             Area::adopt(offered).map_err(|error| format!("the segment cannot be mapped: {error}"))
         }
@@ -89,16 +107,12 @@ pub(crate) fn answer(mut socket: Socket, allows_xm: bool) -> Result<Link, Error>
     let answer = area
         .as_ref()
         .map_or_else(|reason| Answer::Svc { why_not_xm: reason.clone() }, |_| Answer::Xm);
-    reply(&socket, &answer)?;
-    Link::new(socket, area, End::Listener, name)
-}
-
-pub(crate) fn refuse(socket: &Socket) -> Result<(), Error> {
-    reply(socket, &Answer::NoFreePath)
+    let link = Link::new(socket, area, Direction::From, name)?.counted_in(path, Direction::From);
+    reply(link.socket(), &answer).map(|()| link)
 }
 
 fn reply(socket: &Socket, answer: &Answer) -> Result<(), Error> {
     let mut buffer = Vec::new();
     encode(answer, &mut buffer)?;
-    socket.send(&buffer, &[])
+    socket.send(&buffer, &[], false)
 }

@@ -1,5 +1,6 @@
 //! The Unix socket under every link. It carries the handshake, the SVC path's messages, and
-//! descriptors. A message is a little-endian 32-bit length and then that many bytes.
+//! descriptors. A message is a little-endian 32-bit length and then that many bytes. The top
+//! bit of the length marks the first message of a link.
 
 use std::io::{IoSlice, IoSliceMut};
 use std::mem::MaybeUninit;
@@ -22,7 +23,9 @@ use crate::error::Error;
 use crate::link::MAX_MESSAGE_BYTES;
 
 const LENGTH_BYTES: usize = 4;
+const OPENING: u32 = 1 << 31;
 const MAX_DESCRIPTORS: usize = 4;
+const SEND_BUFFER_BYTES: usize = 1 << 20;
 const SMALLEST_INBOX: usize = 16 << 10;
 const LARGEST_KEPT_INBOX: usize = 2 << 20;
 
@@ -41,6 +44,17 @@ impl Lifeline {
     /// Waits for the partner to go, for ever if `timeout` is `None`. Returns whether it has.
     pub(crate) fn is_cut(&self, timeout: Option<Duration>) -> bool {
         self.wait_for(PollFlags::RDHUP, timeout)
+    }
+
+    /// Breaks the link, for both ends.
+    pub(crate) fn cut(&self) {
+        // It fails only if the partner has gone already.
+        let _ = self.stream.shutdown(Shutdown::Both);
+    }
+
+    /// The socket, and the partner's process if it can be seen.
+    pub(crate) fn descriptors(&self) -> (BorrowedFd<'_>, Option<BorrowedFd<'_>>) {
+        (self.stream.as_fd(), self.process.as_ref().map(AsFd::as_fd))
     }
 
     fn wait_for(&self, events: PollFlags, timeout: Option<Duration>) -> bool {
@@ -66,6 +80,8 @@ impl Socket {
         let partner = peer_credentials(&stream)?;
         let pid = Pid::from_raw(partner.pid.cast_signed());
         let process = pid.and_then(|pid| pidfd_open(pid, PidfdFlags::empty()).ok());
+        // A long message then takes fewer turns. The kernel caps the size, and any size works.
+        let _ = rustix::net::sockopt::set_socket_send_buffer_size(&stream, SEND_BUFFER_BYTES);
         stream.set_read_timeout(Some(LIFE_CHECK))?;
         stream.set_write_timeout(Some(LIFE_CHECK))?;
         let lifeline = Arc::new(Lifeline { stream, process });
@@ -87,17 +103,33 @@ impl Socket {
         self.partner
     }
 
-    pub(crate) fn shut_down(&self) {
-        // It fails only if the partner has gone already.
-        let _ = self.lifeline.stream.shutdown(Shutdown::Both);
+    /// Whether a partner that is still there has sent something that has not been received.
+    pub(crate) fn has_input(&self) -> bool {
+        let now = Some(Duration::ZERO);
+        self.filled > self.taken
+            || (self.lifeline.wait_for(PollFlags::IN, now) && !self.lifeline.is_cut(now))
+    }
+
+    /// Whether the partner sent the last message as the link's first.
+    pub(crate) fn is_opening_message(&self) -> bool {
+        self.length_word() & OPENING != 0
+    }
+
+    fn length_word(&self) -> u32 {
+        self.inbox[..self.filled].first_chunk().map_or(0, |&bytes| u32::from_le_bytes(bytes))
     }
 
     pub(crate) fn take_descriptors(&mut self) -> Vec<OwnedFd> {
         std::mem::take(&mut self.descriptors)
     }
 
-    pub(crate) fn send(&self, message: &[u8], descriptors: &[BorrowedFd<'_>]) -> Result<(), Error> {
-        let length = (message.len() as u32).to_le_bytes();
+    pub(crate) fn send(
+        &self,
+        message: &[u8],
+        descriptors: &[BorrowedFd<'_>],
+        is_opening: bool,
+    ) -> Result<(), Error> {
+        let length = (message.len() as u32 | if is_opening { OPENING } else { 0 }).to_le_bytes();
         let mut parts = &mut [IoSlice::new(&length), IoSlice::new(message)][..];
         let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(MAX_DESCRIPTORS))];
         let mut control = SendAncillaryBuffer::new(&mut space);
@@ -158,9 +190,7 @@ impl Socket {
     }
 
     fn announced_length(&self) -> Result<usize, Error> {
-        let length =
-            self.inbox[..self.filled].first_chunk().map_or(0, |&bytes| u32::from_le_bytes(bytes));
-        match length as usize {
+        match (self.length_word() & !OPENING) as usize {
             length @ 0..=MAX_MESSAGE_BYTES => Ok(length),
             length => Err(Error::Protocol(format!("it announced a message of {length} bytes"))),
         }

@@ -5,42 +5,34 @@ use std::sync::Arc;
 use std::thread;
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use shm_layout::{Credentials, Presence};
 
-use crate::directory::Directory;
+use crate::access::Access;
+use crate::directory::{Directory, checked_name};
 use crate::error::Error;
 use crate::handshake;
-use crate::link::{Access, Link};
+use crate::link::Link;
+use crate::logon::{Direction, Logon};
+use crate::paths::Paths;
 use crate::socket::Socket;
+use crate::watcher::Watcher;
 
-/// How long [`User::serve`] rests when the process is out of descriptors or threads.
+/// How long a server rests when the process is out of descriptors or threads.
 const SHORTAGE_PAUSE: Duration = Duration::from_millis(50);
 
-/// What a user allows its callers.
-#[derive(Clone, Copy, Debug)]
-#[non_exhaustive]
-pub struct Limits {
-    /// The most links at one time. The default is 4,096.
-    pub paths: usize,
-    /// Whether callers may use the XM path. The default is that they may.
-    pub allows_xm: bool,
-}
-
-impl Default for Limits {
-    fn default() -> Self {
-        Self { paths: 4096, allows_xm: true }
-    }
-}
-
-/// A name that others can connect to. Dropping it frees the name.
+/// A name that others can connect to.
+///
+/// Dropping it, as a panic does, is the same as [`clear`](Self::clear).
 pub struct User {
     directory: Directory,
     name: String,
     listener: UnixListener,
-    limits: Limits,
-    /// Each link holds a clone.
-    paths: Arc<()>,
-    _name_lock: Presence,
+    paths: Arc<Paths>,
+    /// Each caller that has not been answered yet holds a clone.
+    unanswered: Arc<()>,
+    /// The name's lock and the process's cross-memory resources, until the user is cleared.
+    holdings: Mutex<Option<(Presence, Option<Arc<Watcher>>)>>,
 }
 
 impl User {
@@ -49,9 +41,17 @@ impl User {
         name: String,
         listener: UnixListener,
         lock: Presence,
-        limits: Limits,
-    ) -> Self {
-        Self { directory, name, listener, limits, paths: Arc::default(), _name_lock: lock }
+        paths: Arc<Paths>,
+    ) -> Result<Self, Error> {
+        let watcher = (!paths.logon.refuses_xm).then(Watcher::acquire).transpose()?;
+        Ok(Self {
+            directory,
+            name,
+            listener,
+            paths,
+            unanswered: Arc::default(),
+            holdings: Mutex::new(Some((lock, watcher))),
+        })
     }
 
     /// The name, in upper case.
@@ -61,37 +61,54 @@ impl User {
 
     /// How many links this user has, made from either end.
     pub fn link_count(&self) -> usize {
-        Arc::strong_count(&self.paths) - 1
+        self.paths.count()
     }
 
-    /// Connects to `partner`, which learns this user's name.
+    /// Connects to `partner`. Both must have allowed that when they logged on.
     pub fn connect(&self, partner: &str, access: Access) -> Result<Link, Error> {
-        if self.link_count() >= self.limits.paths {
-            return Err(Error::NoFreePath(self.name.clone()));
-        }
-        let link = self.directory.connect_as(Some(&self.name), partner, access)?;
-        Ok(link.counted_in(Arc::clone(&self.paths)))
+        let partner = checked_name(partner)?;
+        let access = match access {
+            Access::Xm if self.paths.logon.refuses_xm => {
+                return Err(Error::XmUnavailable(format!("{} does not allow it", self.name)));
+            }
+            _ if self.paths.logon.refuses_xm => Access::Svc,
+            _ => access,
+        };
+        let path = self
+            .paths
+            .admit(Direction::To, Some(&partner))
+            .map_err(|refusal| refusal.by(&self.name))?;
+        Ok(self
+            .directory
+            .connect_as(Some(&self.name), &partner, access)?
+            .counted_in(path, Direction::To))
     }
 
-    /// Waits for a caller. Those that come while no path is free are refused.
+    /// Waits for a caller. It fails with [`Error::Quiescing`] once the user has been cleared.
     pub fn accept(&self) -> Result<Incoming, Error> {
         loop {
-            let socket = Socket::new(self.listener.accept()?.0)?;
-            if self.link_count() < self.limits.paths {
+            let stream = match self.listener.accept() {
+                _ if self.holdings.lock().is_none() => {
+                    return Err(Error::Quiescing(self.name.clone()));
+                }
+                accepted => accepted?.0,
+            };
+            // Beyond this many silent callers, the next is hung up on.
+            if Arc::strong_count(&self.unanswered) <= Logon::MAX_PATHS {
+                let (directory, paths) = (self.directory.clone(), Arc::clone(&self.paths));
                 return Ok(Incoming {
-                    socket,
-                    allows_xm: self.limits.allows_xm,
-                    path: Arc::clone(&self.paths),
+                    socket: Socket::new(stream)?,
+                    directory,
+                    paths,
+                    _unanswered: Arc::clone(&self.unanswered),
                 });
             }
-            // A caller that has gone needs no refusal.
-            let _ = handshake::refuse(&socket);
         }
     }
 
-    /// Runs `session` on a thread of its own for each caller, for ever. A caller that fails its
-    /// handshake affects nobody else.
-    pub fn serve(self, session: impl Fn(Link) + Send + Sync + 'static) -> ! {
+    /// Runs `session` on a thread of its own for each caller, until the user is cleared. A caller
+    /// that is refused, or fails its handshake, affects nobody else.
+    pub fn serve(&self, session: impl Fn(Link) + Send + Sync + 'static) {
         let session = Arc::new(session);
         loop {
             let session = Arc::clone(&session);
@@ -99,26 +116,65 @@ impl User {
                 let run = move || incoming.establish().map(&*session);
                 Ok(thread::Builder::new().name("irc-session".into()).spawn(run)?)
             });
-            if started.is_err() {
-                thread::sleep(SHORTAGE_PAUSE);
+            match started {
+                Ok(_) => {}
+                Err(Error::Quiescing(_)) => return,
+                Err(_) => thread::sleep(SHORTAGE_PAUSE),
             }
         }
     }
 
-    /// Gives up the name. While links remain, it gives the user back with the error.
-    pub fn logoff(self) -> Result<(), (Box<Self>, Error)> {
-        match self.link_count() {
-            0 => Ok(()),
-            links => Err((Box::new(self), Error::LinksActive(links))),
+    /// Refuses all new links, in both directions. Those that are up go on.
+    pub fn quiesce(&self) {
+        self.paths.quiesce();
+    }
+
+    /// Refuses new links with `partner`. Those that are up go on.
+    pub fn out_of_service(&self, partner: &str) -> Result<(), Error> {
+        checked_name(partner).map(|partner| self.paths.set_service(partner, false))
+    }
+
+    /// Allows new links with `partner` again, as far as the logon does, even after a quiesce
+    /// (IBM: INSRV).
+    pub fn in_service(&self, partner: &str) -> Result<(), Error> {
+        checked_name(partner).map(|partner| self.paths.set_service(partner, true))
+    }
+
+    /// Breaks every link and gives up the name. Whoever waits on one of them gets an error.
+    pub fn clear(&self) {
+        // A forked child shares the sockets, and would cut its parent's links.
+        if self.paths.owner.has_forked() {
+            return;
         }
+        let holdings = self.holdings.lock().take();
+        self.paths.cut_all();
+        // This ends a waiting `accept`. It fails only if that has been done before.
+        let _ = rustix::net::shutdown(&self.listener, rustix::net::Shutdown::Both);
+        drop(holdings);
+    }
+
+    /// Gives up the name, unless links remain.
+    pub fn logoff(&self) -> Result<(), Error> {
+        match self.link_count() {
+            0 => self.clear(),
+            links => return Err(Error::LinksActive(links)),
+        }
+        Ok(())
+    }
+}
+
+impl Drop for User {
+    fn drop(&mut self) {
+        self.clear();
     }
 }
 
 /// A caller that has not been answered yet.
 pub struct Incoming {
     socket: Socket,
-    allows_xm: bool,
-    path: Arc<()>,
+    directory: Directory,
+    paths: Arc<Paths>,
+    _unanswered: Arc<()>,
 }
 
 impl Incoming {
@@ -127,8 +183,8 @@ impl Incoming {
         self.socket.partner()
     }
 
-    /// Answers the call. It waits up to 5 s for a silent caller.
+    /// Answers the call, or refuses it as the logon says. It waits up to 5 s for a silent caller.
     pub fn establish(self) -> Result<Link, Error> {
-        Ok(handshake::answer(self.socket, self.allows_xm)?.counted_in(self.path))
+        handshake::answer(self.socket, &self.directory, &self.paths)
     }
 }

@@ -136,8 +136,9 @@ impl Spin {
         Self { limit, budget: limit, waits_without_spinning: 0 }
     }
 
+    /// Spins until `done`, for at most `timeout`. Returns whether it came true.
     #[inline]
-    fn until(&mut self, timeout: Duration, done: impl Fn() -> bool) -> bool {
+    pub fn until(&mut self, timeout: Duration, done: impl Fn() -> bool) -> bool {
         if done() {
             return true;
         }

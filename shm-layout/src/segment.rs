@@ -158,6 +158,15 @@ impl Segment {
         Ok(())
     }
 
+    /// Fills `target` with the bytes at `offset`.
+    #[inline]
+    pub fn read_at(&self, offset: usize, target: &mut [u8]) -> Result<(), SegmentError> {
+        let source = self.locate::<u8>(offset, target.len()).ok_or(SegmentError::OutOfBounds)?;
+        // SAFETY: `locate` checked the range, and no slice of the mapping is ever handed out.
+        unsafe { source.as_ptr().copy_to_nonoverlapping(target.as_mut_ptr(), target.len()) };
+        Ok(())
+    }
+
     /// Appends the `len` bytes at `offset` to `target`.
     #[inline]
     pub fn append_to(

@@ -3,7 +3,9 @@
 mod bench;
 mod demo;
 mod exit;
+mod filter;
 mod group;
+mod irc;
 mod lines;
 mod output;
 mod queues;
@@ -77,6 +79,8 @@ enum Command {
     /// Measure this machine, in a temporary home
     #[command(subcommand)]
     Bench(bench::Bench),
+    /// List, serve, call and ping interregion users. No group is needed
+    Irc(irc::Irc),
     /// Run a coupling facility, without a supervisor
     Cf(roles::Facility),
     /// Run a queue server, without a supervisor
@@ -119,6 +123,7 @@ pub fn sharedq() -> ExitCode {
         Command::Salvage => stored::salvage(settings),
         Command::Structure(structure) => structure.run(settings),
         Command::Bench(bench) => bench.run(settings),
+        Command::Irc(irc) => irc.run(settings),
         Command::Cf(facility) => facility.run(settings),
         Command::Cqs(server) => server.run(settings),
         Command::Ims(control) => control.run(settings),
@@ -146,6 +151,11 @@ pub fn ims_region() -> ExitCode {
             RegionCommand::Dependent(region) => region.run(settings),
         },
     )
+}
+
+/// The `irc-xm` command.
+pub fn irc_xm() -> ExitCode {
+    launch("irc-xm", "List, serve, call and ping interregion users", irc::Irc::run)
 }
 
 fn launch<T: Args>(

@@ -13,6 +13,7 @@ use super::lines::Lines;
 use super::output::{emit, emit_json, push_line, remark, show_id};
 use super::settings::{Settings, parse_duration};
 use crate::limits::MESSAGE_BYTES;
+use crate::remote::{MAX_INPUTS, RemoteRegion};
 use crate::terminal::{Kind, Logon, Output, Terminal};
 
 #[derive(clap::Args)]
@@ -32,11 +33,16 @@ pub(super) struct Send {
     /// How many inputs may be unanswered at once. With more than 1, replies come in any order
     #[arg(long, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u16).range(1..=4096))]
     in_flight: u16,
+    /// Enter all the inputs over a session, under one syncpoint: all are queued, or none
+    #[arg(long, conflicts_with = "in_flight", requires_all = ["ims", "lterm"])]
+    session: bool,
 }
 
 struct Dialogue {
     terminal: Terminal,
     unanswered: HashSet<u64>,
+    /// The answers to a session's inputs do not say which they answer.
+    counts_any_output: bool,
     has_failed: bool,
     is_json: bool,
 }
@@ -60,16 +66,45 @@ impl Send {
         let mut dialogue = Dialogue {
             terminal,
             unanswered: HashSet::new(),
+            counts_any_output: false,
             has_failed: false,
             is_json: settings.json,
         };
-        let conversed = self.converse(&mut dialogue);
+        let conversed = match self.ims.zip(self.lterm).filter(|_| self.session) {
+            Some((system, name)) => self.enter_together(&mut dialogue, &|| {
+                RemoteRegion::connect(&home, name, system, settings.access)
+            }),
+            None => self.converse(&mut dialogue),
+        };
         dialogue
             .terminal
             .logoff()
             .map_or_else(|error| conversed.as_ref().map_or(Ok(()), |()| Err(error)), |_| Ok(()))?;
         conversed?;
         if dialogue.has_failed { Err(Exit::with(FAILED, "")) } else { Ok(()) }
+    }
+
+    fn enter_together(
+        &self,
+        dialogue: &mut Dialogue,
+        connect: &dyn Fn() -> Result<RemoteRegion, crate::TransactionError>,
+    ) -> Result<()> {
+        let mut inputs = Vec::from_iter(
+            (!self.text.is_empty()).then(|| self.text.join(" ".as_ref()).into_vec()),
+        );
+        if inputs.is_empty() {
+            let mut lines = Lines::text(Box::new(std::io::stdin()), MESSAGE_BYTES)?;
+            while inputs.len() <= MAX_INPUTS
+                && let Some(line) = lines.next_line()?
+            {
+                inputs.extend(Some(line).filter(|line| !line.trim_ascii().is_empty()));
+            }
+        }
+        while dialogue.exchange(Duration::ZERO)? {}
+        connect()?.enter(&inputs, &[])?;
+        (dialogue.unanswered, dialogue.counts_any_output) =
+            ((0..inputs.len() as u64).collect(), true);
+        dialogue.await_replies(0, self.wait)
     }
 
     fn converse(&self, dialogue: &mut Dialogue) -> Result<()> {
@@ -121,13 +156,15 @@ impl Dialogue {
         for output in &outputs {
             self.show(output)?;
             self.terminal.acknowledge(output);
-            output.answers.inspect(|number| _ = self.unanswered.remove(number));
+            let any = self.unanswered.iter().next().copied().filter(|_| self.counts_any_output);
+            if output.answers.or(any).is_some_and(|number| self.unanswered.remove(&number)) {
+                self.has_failed |= output.kind == Kind::Failure;
+            }
         }
         Ok(!outputs.is_empty())
     }
 
     fn show(&mut self, output: &Output) -> Result<()> {
-        self.has_failed |= output.kind == Kind::Failure && output.answers.is_some();
         let texts = || output.segments.iter().map(|segment| String::from_utf8_lossy(segment));
         if self.is_json {
             return emit_json(&serde_json::json!({

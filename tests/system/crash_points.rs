@@ -17,7 +17,7 @@ fn sources(folder: &Path) -> Vec<PathBuf> {
     paths.flat_map(|path| if path.is_dir() { sources(&path) } else { vec![path] }).collect()
 }
 
-fn points_in(file: &str, is_wanted: impl Fn(&str) -> bool) -> Vec<String> {
+pub fn points_in(file: &str, is_wanted: impl Fn(&str) -> bool) -> Vec<String> {
     let text = fs::read_to_string(Path::new(env!("CARGO_MANIFEST_DIR")).join(file)).unwrap();
     text.lines()
         .zip(1..)

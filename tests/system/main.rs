@@ -6,6 +6,7 @@ mod crash_points;
 mod damage;
 mod demo;
 mod failover;
+mod irc;
 mod jobs;
 mod lifecycle;
 mod model;

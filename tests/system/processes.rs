@@ -47,6 +47,8 @@ fn every_message_wakes_a_waiter_whoever_else_has_died_or_been_signalled() {
         waiters.iter_mut().for_each(|waiter| waiter.signal(Signal::USR1));
         dead.kill();
         group.feed("put jobs", "a\nb\nc\n").ok();
+        let client = group.client();
+        eventually("each waiter has one", || counts(&client, "jobs") == [0, 3, 0]);
         let mut got = waiters.each_mut().map(Process::line);
         got.sort();
         assert_eq!(got, ["a", "b", "c"]);

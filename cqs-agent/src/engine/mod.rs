@@ -109,6 +109,7 @@ impl Engine {
             }
             Request::Checkpoint => self.await_checkpoint().map(done),
             Request::SystemCheckpoint => self.await_system_checkpoint().map(done),
+            Request::Flush => self.flush().map(Reply::Number),
             Request::Disconnect => self.disconnect(Release::Unlock).map(done),
         }
     }
@@ -124,6 +125,12 @@ impl Engine {
     /// The end of what has been committed.
     pub(crate) fn log_tail(&mut self) -> Result<u64, Error> {
         Ok(self.connector.apply(|change| Ok(change.structure().log_tail()))?)
+    }
+
+    /// Puts all that has been committed on disk, and returns its end.
+    pub(crate) fn flush(&mut self) -> Result<u64, Error> {
+        let tail = self.log_tail()?;
+        Ok(self.connector.flush_to(tail).map(|()| tail)?)
     }
 
     /// Logs an event, and returns the position after it.

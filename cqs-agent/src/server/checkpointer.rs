@@ -104,8 +104,7 @@ impl Checkpointer<'_> {
     }
 
     fn take_structure_checkpoint(&mut self) -> Result<(), Error> {
-        let position = self.engine.log_tail()?;
-        self.engine.connector.flush_to(position)?;
+        let position = self.engine.flush()?;
         let count = take_checkpoint(self.engine.structure(), position)?;
         self.has_failed = false;
         self.engine.structure().request_system_checkpoints();

@@ -56,9 +56,8 @@ pub fn run(
         current: Mutex::new(None),
         changed: Condvar::new(),
     });
-    let mut limits = irc_xm::Limits::default();
-    limits.allows_xm = false;
-    let user = protocol::directory(home).logon(name.as_str(), limits)?;
+    let user =
+        protocol::directory(home).logon(name.as_str(), irc_xm::Logon::open().without_xm())?;
     let serving = Arc::clone(&server);
     std::thread::spawn(move || user.serve(move |link| client::serve(&serving, link)));
 

@@ -218,6 +218,11 @@ impl Session {
         self.request(&Request::ResolveHeld { system: system.padded(), shelf_is_cold: is_cold })
     }
 
+    /// Returns once all that has been committed is on disk, whatever the group's durability.
+    pub fn flush(&mut self) -> Result<(), Error> {
+        self.request::<u64>(&Request::Flush).map(drop)
+    }
+
     /// Has a structure checkpoint taken, and waits for it.
     pub fn checkpoint(&mut self) -> Result<(), Error> {
         self.request::<u64>(&Request::Checkpoint).map(drop)

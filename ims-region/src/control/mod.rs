@@ -4,6 +4,7 @@
 //! here and then read the queues themselves, so no message passes through this process on its
 //! way to a program.
 
+mod remote;
 mod restart;
 mod session;
 
@@ -19,7 +20,9 @@ use proclib::{Config, Home, Name, System};
 
 pub use restart::Start;
 
+use crate::envelope::{Envelope, Kind, Origin, fits};
 use crate::error::Error;
+use crate::program::split_code;
 use crate::protocol::{self, Caller, GREETING_PATIENCE, Greeting, Refusal, VERSION};
 
 /// How often the main thread looks at whether it should stop.
@@ -65,7 +68,8 @@ pub fn run(
         definitions: config.to_toml(),
         access,
     });
-    let user = protocol::directory(home).logon(name.as_str(), irc_xm::Limits::default())?;
+    let _sessions = remote::start(&control)?;
+    let user = protocol::directory(home).logon(name.as_str(), irc_xm::Logon::open())?;
     std::thread::spawn(move || user.serve(move |link| control.serve(link)));
     membership.announce_ready()?;
     while !stop.load(Ordering::Relaxed) {
@@ -128,6 +132,30 @@ impl Control {
             // The region keeps the link open, to learn of this process's death.
             Caller::Region => link.call::<()>(&Ok::<_, Refusal>(&self.definitions), None),
         };
+    }
+
+    /// Decides where an input goes, or gives the text with which it is rejected.
+    fn edit(&self, origin: Origin, segments: Vec<Vec<u8>>) -> Result<(QueueName, Vec<u8>), String> {
+        let (word, _) = split_code(segments.first().map_or(&[], Vec::as_slice));
+        let Some(code) =
+            Name::from_bytes(word).ok().filter(|code| self.transactions.contains(code))
+        else {
+            let word = String::from_utf8_lossy(&word[..word.len().min(4 * Name::MAX_LEN)]);
+            return Err(format!(
+                "DFS064 there is no transaction {word:?}\n  help: start the input with a code that a [[transaction]] of sharedq.toml defines"
+            ));
+        };
+        if !fits(&segments) {
+            return Err("DFS070 the input is over the limit of 16 MiB\n  help: split it".into());
+        }
+        let envelope = Envelope {
+            kind: Kind::Input,
+            origin,
+            system: self.system.name,
+            is_local: false,
+            segments,
+        };
+        Ok((QueueName::transaction(code), envelope.to_bytes()))
     }
 
     fn terminal_options(&self) -> Options {

@@ -11,8 +11,7 @@ use proclib::{Home, Name};
 use shm_layout::Presence;
 
 use super::Control;
-use crate::envelope::{Envelope, Kind, Origin, fits};
-use crate::program::split_code;
+use crate::envelope::{Envelope, Kind, Origin};
 use crate::protocol::{Delivered, Delivery, Exchange, Refusal};
 
 /// The longest that one exchange waits for output. Only between exchanges is a terminal's death
@@ -85,8 +84,9 @@ impl<'a> TerminalSession<'a> {
         let mut delivery = Delivery::default();
         let mut inputs = Vec::new();
         for (sequence, segments) in exchange.inputs {
-            match self.edit(sequence, segments) {
-                Ok(accepted) => inputs.push(accepted),
+            let origin = Origin { lterm: self.lterm, session: self.number, sequence };
+            match self.control.edit(origin, segments) {
+                Ok((queue, bytes)) => inputs.push(Accepted { sequence, queue, bytes }),
                 Err(text) => delivery.rejected.push((sequence, text)),
             }
         }
@@ -105,31 +105,6 @@ impl<'a> TerminalSession<'a> {
             delivery.outputs = messages.into_iter().map(|message| self.unwrap(message)).collect();
         }
         Ok(delivery)
-    }
-
-    /// Decides where an input goes, or gives the text with which it is rejected.
-    fn edit(&self, sequence: u64, segments: Vec<Vec<u8>>) -> Result<Accepted, String> {
-        let (word, _) = split_code(segments.first().map_or(&[], Vec::as_slice));
-        let Some(code) =
-            Name::from_bytes(word).ok().filter(|code| self.control.transactions.contains(code))
-        else {
-            let word = String::from_utf8_lossy(&word[..word.len().min(4 * Name::MAX_LEN)]);
-            return Err(format!(
-                "DFS064 there is no transaction {word:?}\n  help: start the input with a code that a [[transaction]] of sharedq.toml defines"
-            ));
-        };
-        if !fits(&segments) {
-            return Err("DFS070 the input is over the limit of 16 MiB\n  help: split it".into());
-        }
-        let origin = Origin { lterm: self.lterm, session: self.number, sequence };
-        let envelope = Envelope {
-            kind: Kind::Input,
-            origin,
-            system: self.control.system.name,
-            is_local: false,
-            segments,
-        };
-        Ok(Accepted { sequence, queue: QueueName::transaction(code), bytes: envelope.to_bytes() })
     }
 
     /// Queues the inputs and deletes the outputs that were shown, in one commit if it can.

@@ -139,7 +139,7 @@ impl Launcher {
         if let Some(arrivals) = self.arrivals.take() {
             return Ok(self.arrivals.insert(arrivals));
         }
-        let user = Directory::at(&self.folder).logon(REGION_USER, irc_xm::Limits::default())?;
+        let user = Directory::at(&self.folder).logon(REGION_USER, irc_xm::Logon::open())?;
         let (arrived, arrivals) = channel();
         std::thread::spawn(move || user.serve(move |link| drop(arrived.send(link))));
         Ok(self.arrivals.insert(arrivals))

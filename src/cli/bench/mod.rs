@@ -1,5 +1,6 @@
 //! `sharedq bench`
 
+mod irc;
 mod pauses;
 mod queue;
 mod worker;
@@ -8,13 +9,15 @@ use anyhow::Result;
 
 use super::settings::Settings;
 
-/// The size of every message in the benchmarks.
+/// The size of every message in the benchmarks of queues.
 const MESSAGE_BYTES: usize = 256;
 
 #[derive(clap::Subcommand)]
 pub(super) enum Bench {
     /// Put, read and delete 256-byte messages on one queue, each step acknowledged
     Queue(queue::Queue),
+    /// Time 64-byte round trips between two processes
+    Irc(irc::Irc),
     /// Time the pauses that a checkpoint, a dead latch holder and a recovery cause
     Pauses(pauses::Pauses),
     /// One client process of the other benchmarks
@@ -26,6 +29,7 @@ impl Bench {
     pub(super) fn run(self, settings: &Settings) -> Result<()> {
         match self {
             Self::Queue(queue) => queue.run(settings),
+            Self::Irc(irc) => irc.run(settings),
             Self::Pauses(pauses) => pauses.run(settings),
             Self::Worker(worker) => worker.run(settings),
         }

@@ -95,6 +95,10 @@ impl WorkerProcess {
         ];
         let mut command = Command::new(std::env::current_exe()?);
         command.args(["bench", "worker"]).args(options).arg("--home").arg(home.path());
+        Self::from_command(&mut command)
+    }
+
+    pub(super) fn from_command(command: &mut Command) -> Result<Self> {
         let mut child = command
             .stdin(Stdio::piped())
             .stdout(Stdio::piped())

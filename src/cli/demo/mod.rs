@@ -19,6 +19,7 @@ use super::lines::{self, Lines};
 use super::output::remark;
 use super::settings::Settings;
 use crate::limits::MESSAGE_BYTES;
+pub(super) use report::PERCENTILES;
 use report::Tally;
 use traffic::{CODE, Traffic};
 

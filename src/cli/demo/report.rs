@@ -13,7 +13,7 @@ use super::traffic::{IN_FLIGHT, TERMINALS};
 use crate::cli::output::{emit, emit_json, table};
 use crate::terminal::Output;
 
-const PERCENTILES: [(&str, f64); 5] =
+pub(in crate::cli) const PERCENTILES: [(&str, f64); 5] =
     [("p50", 0.5), ("p90", 0.9), ("p99", 0.99), ("p99.9", 0.999), ("max", 1.0)];
 
 pub(super) struct Tally {

@@ -203,6 +203,8 @@ impl Supervisor<'_> {
                 post.pause = LONGEST_PAUSE.min(pause * 2);
             }
             tracing::warn!("{} has ended ({status})", post.seat);
+        } else {
+            tracing::warn!("{} has ended", post.seat);
         }
         post.start_at = (!(post.is_manual && self.is_ready)).then(|| Instant::now() + pause);
         Ok(())

@@ -1,21 +1,16 @@
 //! `sharedq work`
 
 use std::ffi::OsString;
-use std::fs::File;
-use std::io::Read;
-use std::os::unix::fs::FileExt;
-use std::process::{Command, Stdio};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::Duration;
 
-use anyhow::{Context, Result};
-use rustix::fs::{MemfdFlags, memfd_create};
+use anyhow::Result;
 
-use crate::cli::exit::{Exit, FAILED, WRONG_USAGE};
+use crate::cli::exit::{Exit, FAILED};
+use crate::cli::filter;
 use crate::cli::group::stop_flag;
 use crate::cli::output::{remark, show_id};
 use crate::cli::settings::{Settings, parse_duration};
-use crate::limits::MESSAGE_BYTES;
 use crate::{Builder, Client, Error, Locked, QueueName, RetryPolicy, Shelf, Wait};
 
 /// How long an idle job sleeps before it looks at whether it should stop.
@@ -165,46 +160,13 @@ impl Crew<'_> {
         }
     }
 
-    /// Gives the command's output, or the reason why it failed.
     fn run_command(&self, message: &Locked<'_>) -> Result<Result<Vec<u8>, String>> {
-        // Through a file and not a pipe, the command sees the whole message even if this process dies.
-        let input = File::from(
-            memfd_create("sharedq message", MemfdFlags::CLOEXEC)
-                .context("cannot make a file for the message")?,
-        );
-        input.write_all_at(message.body(), 0).context("cannot pass the message on")?;
-        let program = &self.work.command[0];
-        let mut child = Command::new(program)
-            .args(&self.work.command[1..])
-            .env("SHAREDQ_QUEUE", message.queue().as_str())
-            .env("SHAREDQ_MESSAGE_ID", show_id(message.id()))
-            .env("SHAREDQ_UNIT_OF_WORK", show_id(message.message().unit_of_work))
-            .env("SHAREDQ_DELIVERY_COUNT", message.deliveries().to_string())
-            .stdin(input)
-            .stdout(if self.to.is_some() { Stdio::piped() } else { Stdio::inherit() })
-            .spawn()
-            .map_err(|error| {
-                Exit::with(
-                    WRONG_USAGE,
-                    format!(
-                        "cannot run {program:?}: {error}\n  help: check the command after `--`"
-                    ),
-                )
-            })?;
-        let mut output = Vec::new();
-        let read = child
-            .stdout
-            .take()
-            .map(|pipe| pipe.take(MESSAGE_BYTES as u64 + 1).read_to_end(&mut output))
-            .transpose();
-        let status = child.wait()?;
-        read.context("cannot read the command's output")?;
-        Ok(match status.success() {
-            _ if output.len() > MESSAGE_BYTES => {
-                Err("its output is over the limit of 16 MiB".into())
-            }
-            true => Ok(output),
-            false => Err(status.to_string()),
-        })
+        let variables = [
+            ("SHAREDQ_QUEUE", message.queue().as_str().to_owned()),
+            ("SHAREDQ_MESSAGE_ID", show_id(message.id())),
+            ("SHAREDQ_UNIT_OF_WORK", show_id(message.message().unit_of_work)),
+            ("SHAREDQ_DELIVERY_COUNT", message.deliveries().to_string()),
+        ];
+        filter::run(&self.work.command, &variables, message.body(), self.to.is_some())
     }
 }

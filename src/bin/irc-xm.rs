@@ -1,0 +1,5 @@
+//! Interregion communication from the command line, as `sharedq irc` gives it.
+
+fn main() -> std::process::ExitCode {
+    sharedq::cli::irc_xm()
+}
