@@ -39,7 +39,7 @@ pub struct Config {
 
 /// What has happened to a change by the time it is acknowledged.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
+#[serde(rename_all = "lowercase", try_from = "String")]
 pub enum Durability {
     /// It is flushed to disk, and survives power loss.
     #[default]
@@ -281,11 +281,19 @@ impl FromStr for Durability {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        match text {
+        match text.to_ascii_lowercase().as_str() {
             "disk" => Ok(Self::Disk),
             "memory" => Ok(Self::Memory),
             _ => Err("expected `disk` or `memory`"),
         }
+    }
+}
+
+impl TryFrom<String> for Durability {
+    type Error = &'static str;
+
+    fn try_from(text: String) -> Result<Self, Self::Error> {
+        text.parse()
     }
 }
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 use proclib::{Config, Durability, Name};
 
 const SAMPLE: &str = r#"# Größe
-durability = "memory"
+durability = "Memory"
 
 [structure.msgq]
 size = "64 MiB"

@@ -82,6 +82,18 @@ fn the_benchmarks_report_what_they_ran() {
     }
 }
 
+#[test]
+fn the_benchmark_of_pauses_catches_latch_holders_and_recovers_its_backlog() {
+    let group = Group::new("");
+    let report = group.run("bench pauses --json --backlog 1234").json();
+    assert_eq!((&report["backlog"], &report["deaths"]), (&1234.into(), &20.into()));
+    assert!(
+        report["median_resume_after_death_ms"].as_f64()
+            <= report["longest_resume_after_death_ms"].as_f64()
+    );
+    assert!(leaves_nothing_behind(&group));
+}
+
 /// Counts the system calls of a client that takes `cycles` messages through put, read and delete.
 fn system_calls(group: &Group, cycles: usize) -> usize {
     let mut command = group.actor_command(&["cycle", &cycles.to_string()]);

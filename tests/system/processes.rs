@@ -73,6 +73,8 @@ fn one_message_wakes_one_waiter() {
         let status = fs::read_to_string(format!("/proc/{}/status", waiter.pid())).unwrap();
         status.lines().find(|line| line.starts_with("voluntary_ctxt_switches")).unwrap().to_owned()
     };
+    let structure = group.structure();
+    eventually("the queue has four monitors", || structure.usage().blocks == 5);
     let before = waiters.each_ref().map(sleeps);
     client.put("jobs", "one").unwrap();
     eventually("one takes it", || counts(&client, "jobs") == [0, 1, 0]);
@@ -210,9 +212,7 @@ fn clients_that_come_and_go_leave_nothing_behind() {
         let counted = |pid: u32| {
             ["fd", "task"].map(|what| fs::read_dir(format!("/proc/{pid}/{what}")).unwrap().count())
         };
-        let structure =
-            cf_emulator::Structure::find(&cf_emulator::Store::open(&group.home).unwrap().into())
-                .unwrap();
+        let structure = group.structure();
         let mappings = |pid: u32| {
             fs::read_to_string(format!("/proc/{pid}/maps")).unwrap().matches("msgq").count()
         };

@@ -258,6 +258,21 @@ fn under_load_the_structure_moves_changes_its_size_and_survives_its_facility() {
 }
 
 #[test]
+fn a_facility_makes_its_segments_in_its_own_folder() {
+    let group =
+        Group::new(&format!("[[facility]]\nname = 'CF01'\nfolder = '../memory'\n{LEAN}")).started();
+    assert!(
+        group
+            .segment()
+            .canonicalize()
+            .unwrap()
+            .starts_with(group.file("memory").canonicalize().unwrap())
+    );
+    group.down();
+    assert!(fs::read_dir(group.file("memory")).unwrap().next().is_none());
+}
+
+#[test]
 fn a_size_below_what_is_stored_locks_up_no_message() {
     let group = Group::new(LEAN).started();
     group.feed("put jobs", numbered(0..20_000)).ok();

@@ -260,6 +260,24 @@ fn a_holding_system_keeps_its_message_until_it_restarts_and_a_cold_start_sets_it
 }
 
 #[test]
+fn a_cold_restart_by_the_supervisor_or_of_the_queue_server_sets_held_messages_aside() {
+    for restart in ["cold", "manual"] {
+        let group = two_systems(&format!("hold = true\nrestart = '{restart}'")).started();
+        let _send = group.spawn(&["send", "--ims", "IMSA", "GATED"]);
+        await_delivery(&group, "1");
+        group.signal(&group.member(Role::Control, "IMSB"), Signal::KILL);
+        let _server = (restart == "manual").then(|| {
+            group.kill(Role::Supervisor);
+            group.signal(&group.member(Role::QueueServer, "CQSB"), Signal::KILL);
+            group.spawn(&["cqs", "--name", "CQSB", "--cold"])
+        });
+        let cold = QueueName::transaction(GATED).on_shelf(Shelf::Cold);
+        eventually("it is on the cold queue", || counts(&group.client(), cold) == [1, 0, 0]);
+        assert_eq!(group.run("purge GATED --type transaction --cold --json").json()["deleted"], 1);
+    }
+}
+
+#[test]
 fn the_program_and_terminal_examples_run() {
     let config = include_str!("../../examples/sharedq.toml")
         .replace("../target/debug/examples/program", example("program").to_str().unwrap());

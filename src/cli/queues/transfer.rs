@@ -69,7 +69,11 @@ impl Line {
     }
 
     fn parse(line: &[u8]) -> Result<(Vec<u8>, PutOptions), String> {
-        if !line.trim_ascii_start().starts_with(b"{") {
+        if std::str::from_utf8(line).is_err() {
+            return Err(
+                "it is not UTF-8; save the file as that, and give other bytes as `base64`".into()
+            );
+        } else if !line.trim_ascii_start().starts_with(b"{") {
             return Err("it is not a JSON object".into());
         }
         let line: Self = serde_json::from_slice(line)

@@ -106,6 +106,10 @@ impl Group {
         fs::read_link(self.stored("segment")).unwrap()
     }
 
+    pub fn structure(&self) -> cf_emulator::Structure {
+        cf_emulator::Structure::find(&cf_emulator::Store::open(&self.home).unwrap().into()).unwrap()
+    }
+
     /// What the group's processes have said.
     pub fn messages(&self) -> String {
         fs::read_to_string(self.home.path().join("sharedq.log")).unwrap_or_default()
