@@ -68,7 +68,6 @@ impl Facility<'_> {
                 Some(structure) => structure,
                 None => self.allocate()?,
             };
-            self.membership.announce_ready()?;
             self.serve(&structure)?;
             if self.is_stopping() && structure.ensure_in_use().is_ok() {
                 break;
@@ -137,6 +136,7 @@ impl Facility<'_> {
 
     fn tend(&mut self, structure: &Arc<Structure>) -> Result<(), Error> {
         let (mut space, mut deaths) = (space::Space::default(), deaths::Watchers::default());
+        let mut is_announced = false;
         // A predecessor may have died owing wake-ups.
         structure.wake_everyone();
         while !self.is_stopping() && structure.ensure_in_use().is_ok() {
@@ -146,6 +146,10 @@ impl Facility<'_> {
             }
             deaths.watch_newcomers(structure);
             if !space.provide(structure) {
+                // From here on, puts work for a while even if this process dies.
+                if !is_announced && space.has_log() {
+                    is_announced = self.membership.announce_ready().map(|()| true)?;
+                }
                 structure.header.requests.facility.wait(TICK, &mut Spin::never());
             }
         }

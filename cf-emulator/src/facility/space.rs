@@ -29,6 +29,11 @@ impl Space {
         has_more
     }
 
+    /// Whether the log has been started, and so is being provided for.
+    pub(super) fn has_log(&self) -> bool {
+        self.log_files.is_some()
+    }
+
     fn provide_log_file(&mut self, structure: &Structure) -> bool {
         let published = &structure.header.published;
         if self.log_files.is_none() && published.log_prepared.load(Ordering::Acquire) != 0 {
