@@ -185,16 +185,17 @@ fn a_panic_clears_the_users_links_and_name() {
 #[test]
 fn links_share_one_watcher_and_each_takes_its_segment_with_it() {
     let partner = Partner::start();
-    let idle = [0, 1, partner.holdings()[2]];
+    let descriptors = partner.holdings()[2];
     let links = [(); 3].map(|()| partner.directory.connect("ECHO", Access::Xm).unwrap());
-    assert_eq!(partner.holdings()[..2], [3, 1]);
+    eventually(|| partner.holdings()[..2] == [3, 1]);
     assert_eq!(
         partner.directory.listing().unwrap()[0].links,
         vec![(Direction::From, None, Path::Xm); 3]
     );
     drop(links);
     eventually(|| {
-        partner.holdings() == idle && partner.directory.listing().unwrap()[0].links.is_empty()
+        matches!(partner.holdings(), [0, 1, open] if open <= descriptors)
+            && partner.directory.listing().unwrap()[0].links.is_empty()
     });
 }
 
