@@ -86,6 +86,18 @@ fn a_producer_that_dies_before_its_answer_puts_once_by_its_key() {
 }
 
 #[test]
+fn a_put_to_a_stopped_group_is_known_to_have_failed_and_the_client_outlives_the_stop() {
+    on_both_paths(LEAN, |group| {
+        let client = group.client();
+        group.down();
+        assert!(matches!(client.put("jobs", "refused"), Err(sharedq::Error::NotRunning(_))));
+        group.up();
+        client.put("jobs", "accepted").unwrap();
+        assert_eq!(contents(&client, "jobs"), ["accepted"]);
+    });
+}
+
+#[test]
 fn an_xm_client_needs_no_other_process() {
     let group = Group::new(LEAN).with_access(Access::Xm).started();
     let client = group.client();

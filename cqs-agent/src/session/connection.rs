@@ -38,6 +38,8 @@ pub(super) struct Connection {
     route: Route,
     is_established: bool,
     was_connected: bool,
+    /// Whether the last request failed before all of it had been sent, and so did nothing.
+    was_unsent: bool,
 }
 
 impl Connection {
@@ -51,6 +53,7 @@ impl Connection {
             route: Route::None,
             is_established: false,
             was_connected: false,
+            was_unsent: false,
         }
     }
 
@@ -203,7 +206,11 @@ impl Connection {
         let reply = match &mut self.route {
             Route::None => Err(Error::Interrupted),
             Route::Xm(engine) => engine.execute(request, &|| true),
-            Route::Svc { link, .. } => match link.call::<Result<Reply, Error>>(request, None) {
+            Route::Svc { link, .. } => match link
+                .send_value(request)
+                .inspect_err(|_| self.was_unsent = true)
+                .and_then(|()| link.receive_value::<Result<Reply, Error>>(None))
+            {
                 Ok(reply) => reply,
                 Err(error) => {
                     (self.route, self.is_established) = (Route::None, false);
@@ -236,6 +243,7 @@ impl Connection {
         is_in_doubt: &mut bool,
     ) -> Result<Outcome, Error> {
         let can_lose_answers = self.can_lose_answers();
+        self.was_unsent = false;
         let outcome = match &mut self.route {
             Route::Xm(engine) => engine.commit(ops, acknowledge),
             _ => self.request(&Request::Commit { ops: Cow::Borrowed(ops), acknowledge }),
@@ -243,6 +251,7 @@ impl Connection {
         match &outcome {
             // The mark is looked at first, so these show that no earlier attempt took effect.
             Err(Error::LockLost { .. } | Error::Full(_)) => *is_in_doubt = false,
+            Err(_) if self.was_unsent => {}
             Err(Error::Interrupted) => *is_in_doubt |= can_lose_answers,
             Err(_) => *is_in_doubt |= !self.is_established,
             Ok(_) => {}

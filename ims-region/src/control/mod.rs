@@ -53,11 +53,11 @@ pub fn run(
         return Ok(());
     };
     restart::begin(home, system, manner, &mut session)?;
+    drop(session);
     // This one stays, to show that the system is running.
     let mut options = options_for(system, access);
     (options.function, options.policy.attempts) = (Function::Control, 0);
-    let Some(mut session) = connect_patiently(home, &options, stop).inspect(|_| drop(session))?
-    else {
+    let Some(mut session) = connect_patiently(home, &options, stop)? else {
         return Ok(());
     };
 
