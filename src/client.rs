@@ -1,7 +1,7 @@
 //! A connection to the queues.
 
 use std::cell::RefCell;
-use std::collections::VecDeque;
+use std::collections::{HashSet, VecDeque};
 use std::time::Duration;
 
 use cqs_agent::limits::READ_MESSAGES;
@@ -150,11 +150,11 @@ impl Client {
         Ok(messages.drain(..).map(|message| Locked::new(self, message)).collect())
     }
 
-    /// A queue's messages in order, locked and delayed ones too, without locking any.
+    /// A queue's messages in order, locked and delayed ones too, each once and without locking any.
     pub fn browse(&self, queue: impl AsQueue) -> impl Iterator<Item = Result<Browsed, Error>> {
         const FIRST_PAGE: usize = 32;
         let (mut queue, mut page, mut rank) = (Some(queue.as_queue()), VecDeque::new(), 0);
-        std::iter::from_fn(move || {
+        let pages = std::iter::from_fn(move || {
             if page.is_empty() {
                 let count = if rank == 0 { FIRST_PAGE } else { READ_MESSAGES };
                 match queue.take()?.and_then(|name| {
@@ -165,7 +165,10 @@ impl Client {
                 }
             }
             page.pop_front().inspect(|browsed: &Browsed| rank = browsed.rank).map(Ok)
-        })
+        });
+        // A message that goes to the back meanwhile, as a delayed one does, is met a second time.
+        let mut seen = HashSet::new();
+        pages.filter(move |each| each.as_ref().map_or(true, |each| seen.insert(each.message.id)))
     }
 
     /// The structure, and every queue that has messages.

@@ -179,6 +179,18 @@ fn an_export_holds_every_message_and_imports_to_the_same() {
 }
 
 #[test]
+fn a_browse_shows_a_message_once_even_if_it_goes_to_the_back_meanwhile() {
+    let group = Group::new(LEAN).started();
+    let client = group.client();
+    client.batch().put("jobs", "first").put("jobs", "second").commit().unwrap();
+    let mut bodies = client.browse("jobs").map(|each| each.unwrap().message.body);
+    assert_eq!(bodies.next().unwrap(), b"first");
+    let first = client.read("jobs", sharedq::Wait::No).unwrap().unwrap();
+    client.batch().move_to(first, "jobs").commit().unwrap();
+    assert_eq!(bodies.collect::<Vec<_>>(), [b"second"]);
+}
+
+#[test]
 fn a_purge_takes_locked_messages_too_and_their_holder_is_told() {
     on_both_paths(LEAN, |group| {
         group.feed("put jobs", numbered(0..3000)).ok();
