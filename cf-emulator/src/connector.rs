@@ -272,7 +272,7 @@ impl Structure {
             "structure {name} is full: it needs {} more and its shared memory has {} free\n  \
              help: consume messages, or enlarge that file system (in a container, with --shm-size)",
             bytes(units.saturating_sub(self.capacity())),
-            show_size(self.segment.free_bytes().unwrap_or(0))
+            show_size(self.free_memory())
         ))
     }
 }

@@ -107,7 +107,7 @@ pub(crate) fn answer(
     let answer = area
         .as_ref()
         .map_or_else(|reason| Answer::Svc { why_not_xm: reason.clone() }, |_| Answer::Xm);
-    let link = Link::new(socket, area, Direction::From, name)?.counted_in(path, Direction::From);
+    let link = Link::new(socket, area, Direction::From, name)?.counted_in(path);
     reply(link.socket(), &answer).map(|()| link)
 }
 

@@ -89,8 +89,8 @@ impl Link {
         })
     }
 
-    pub(crate) fn counted_in(mut self, path: PathInUse, direction: Direction) -> Self {
-        path.attach(self.lifeline(), direction, self.partner_name(), self.path());
+    pub(crate) fn counted_in(mut self, path: PathInUse) -> Self {
+        path.attach(self.lifeline(), self.direction, self.partner_name(), self.path());
         self.path_in_use = Some(path);
         self
     }

@@ -78,10 +78,7 @@ impl User {
             .paths
             .admit(Direction::To, Some(&partner))
             .map_err(|refusal| refusal.by(&self.name))?;
-        Ok(self
-            .directory
-            .connect_as(Some(&self.name), &partner, access)?
-            .counted_in(path, Direction::To))
+        Ok(self.directory.connect_as(Some(&self.name), &partner, access)?.counted_in(path))
     }
 
     /// Waits for a caller. It fails with [`Error::Quiescing`] once the user has been cleared.
