@@ -19,7 +19,9 @@ fn main() -> Result<(), sharedq::TransactionError> {
             while let Some(segment) = io.get_next()? {
                 count += words_in(&segment);
             }
-            io.insert(format!("{count} words, counted on {}", io.system()).as_bytes())?;
+            io.insert(
+                format!("{count} words, counted on {}", io.surroundings().system).as_bytes(),
+            )?;
         }
         Ok(())
     })

@@ -118,7 +118,9 @@ impl Client {
         wait: Wait,
     ) -> Result<Option<Locked<'_>>, Error> {
         let queues: Vec<_> = queues.iter().map(AsQueue::as_queue).collect::<Result<_, _>>()?;
-        self.session.borrow_mut().set_interests(&queues)?;
+        self.session
+            .borrow_mut()
+            .set_interests(&queues.into_iter().map(Into::into).collect::<Vec<_>>())?;
         self.read_one(Source::Interests, wait)
     }
 

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use cqs_agent::{Access, Error, Options, RetryPolicy, Session};
-use proclib::Home;
+use proclib::{Home, StructureId};
 
 use crate::client::Client;
 
@@ -17,6 +17,7 @@ pub fn connect() -> Result<Client, Error> {
 #[must_use]
 pub struct Builder {
     home: Option<Home>,
+    structure: StructureId,
     access: Option<Access>,
     options: Options,
 }
@@ -25,6 +26,12 @@ impl Builder {
     /// The group's folder.
     pub fn home(mut self, path: impl AsRef<std::path::Path>) -> Self {
         self.home = Some(Home::at(path));
+        self
+    }
+
+    /// The structure that holds the queues. The default is the MSGQ, which has the plain ones.
+    pub fn structure(mut self, structure: StructureId) -> Self {
+        self.structure = structure;
         self
     }
 
@@ -53,7 +60,7 @@ impl Builder {
             .map_or_else(Home::from_env, Ok)
             .map_err(|error| Error::Invalid(error.to_string()))?;
         self.options.access = self.access.map_or_else(access_from_env, Ok)?;
-        Session::connect(&home, self.options).map(Client::new)
+        Session::connect(&home.with_structure(self.structure), self.options).map(Client::new)
     }
 }
 

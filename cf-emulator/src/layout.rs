@@ -14,7 +14,7 @@ use shm_layout::{
 use crate::identity::{MAX_CONNECTORS, Profile};
 use crate::settings::Settings;
 
-pub(crate) const FORMAT: Format = Format { magic: *b"SQLISTS\0", version: 1 };
+pub(crate) const FORMAT: Format = Format { magic: *b"SQLISTS\0", version: 2 };
 
 pub(crate) const BLOCK_BYTES: usize = 128;
 pub(crate) const ELEMENT_BYTES: usize = 512;
@@ -261,6 +261,8 @@ shared_struct! {
         /// The value of the owner's `waiting` that this monitor serves.
         pub(crate) serves: Word32,
         pub(crate) next_of_owner: Word32,
+        /// An interest's `Claim`.
+        pub(crate) claim: Word32,
     }
 }
 

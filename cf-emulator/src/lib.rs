@@ -13,6 +13,7 @@ mod change;
 mod checkpoint_requests;
 mod clock;
 mod connector;
+pub mod crew;
 pub mod disk;
 mod error;
 pub mod facility;
@@ -21,6 +22,7 @@ mod layout;
 mod lists;
 pub mod log;
 pub mod members;
+pub mod prompts;
 mod random;
 mod settings;
 mod stall;
@@ -33,8 +35,8 @@ pub use connector::Connector;
 pub use error::{Error, Shortage};
 pub use identity::{Identity, MAX_CONNECTORS, Profile, Token};
 pub use lists::{
-    Body, Entry, Facts, Key, MarkKey, NONRECOVERABLE, Place, Sublist, Tier, Usage, Waiting,
-    elements_for,
+    Body, Claim, Concurrency, Entry, Facts, Key, MarkKey, NONRECOVERABLE, Place, Sublist, Tier,
+    Usage, Waiting, elements_for,
 };
 pub use random::random_bytes;
 pub use settings::Settings;

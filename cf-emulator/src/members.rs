@@ -14,8 +14,11 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use proclib::{Home, Name};
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::fs::{FlockOperation, fcntl_lock};
-use rustix::process::{Flock, FlockType, Pid, PidfdFlags, fcntl_getlk, pidfd_open};
+use rustix::process::{
+    Flock, FlockType, Pid, PidfdFlags, Signal, fcntl_getlk, pidfd_open, pidfd_send_signal,
+};
 
 use crate::error::Error;
 
@@ -123,6 +126,24 @@ impl Seat {
         })
     }
 
+    /// Says whether an operator has stopped its process, so that no supervisor starts another.
+    pub fn hold(&self, home: &Home, is_held: bool) -> Result<(), Error> {
+        let path = self.path(home, "held");
+        let done = match is_held {
+            true => Home::make_folder(&home.runtime("members"))
+                .and_then(|()| Home::open_file(&path))
+                .map(drop),
+            false if self.is_held(home) => fs::remove_file(&path),
+            false => Ok(()),
+        };
+        done.map_err(Error::io("write", &path))
+    }
+
+    /// Whether an operator has stopped its process.
+    pub fn is_held(&self, home: &Home) -> bool {
+        self.path(home, "held").exists()
+    }
+
     fn path(&self, home: &Home, fact: &str) -> PathBuf {
         home.runtime(&format!("members/{}.{}.{fact}", self.role.as_str(), self.name))
     }
@@ -145,6 +166,18 @@ impl fmt::Display for Seat {
 }
 
 impl Member {
+    /// Sends the process `signal`, and returns whether it has gone within `patience`.
+    pub fn end(&self, home: &Home, signal: Signal, patience: Duration) -> bool {
+        let Some(handle) = self.open(home) else {
+            return self.pid != 0;
+        };
+        // A signal fails only if the process has gone, or is another user's, which the wait shows.
+        [signal, Signal::CONT]
+            .into_iter()
+            .for_each(|signal| _ = pidfd_send_signal(&handle, signal));
+        await_exit(&handle, patience)
+    }
+
     /// A pidfd for the process, if it still has its seat. Signals sent through it reach no other.
     pub fn open(&self, home: &Home) -> Option<OwnedFd> {
         let handle =
@@ -185,6 +218,13 @@ impl Drop for Membership {
             own.remove(&path);
         }
     }
+}
+
+/// Returns whether the process of a pidfd has exited within `timeout`.
+pub fn await_exit(handle: &OwnedFd, timeout: Duration) -> bool {
+    let timeout = Timespec::try_from(timeout).ok();
+    rustix::io::retry_on_intr(|| poll(&mut [PollFd::new(handle, PollFlags::IN)], timeout.as_ref()))
+        == Ok(1)
 }
 
 /// The running processes of the group in `home`, in starting order.

@@ -13,7 +13,7 @@ const LOG_ALIGNMENT: u64 = 4096;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 pub struct Settings {
-    name: [u8; 8],
+    name: [u8; proclib::Structure::NAME_LEN],
     facility: [u8; 8],
     /// Counts the structures that this home has had.
     pub epoch: u64,
@@ -44,7 +44,7 @@ impl Settings {
         let (primary_units, overflow_units) =
             (units_in(definition.size), units_in(definition.overflow_size));
         Self {
-            name: definition.name.padded(),
+            name: std::array::from_fn(|at| *definition.name.as_bytes().get(at).unwrap_or(&b' ')),
             facility: facility.padded(),
             epoch: 0,
             log_bytes,
@@ -63,12 +63,12 @@ impl Settings {
 
     /// The structure's name.
     pub fn name(&self) -> String {
-        text_of(self.name)
+        text_of(&self.name)
     }
 
     /// The facility that holds it.
     pub fn facility(&self) -> String {
-        text_of(self.facility)
+        text_of(&self.facility)
     }
 
     /// What an acknowledgement promises.
@@ -87,6 +87,6 @@ pub(crate) fn units_in(bytes: u64) -> u32 {
     u32::try_from(bytes / UNIT_BYTES).unwrap_or(u32::MAX / 2)
 }
 
-pub(crate) fn text_of(padded: [u8; 8]) -> String {
+pub(crate) fn text_of(padded: &[u8]) -> String {
     padded.trim_ascii_end().escape_ascii().to_string()
 }

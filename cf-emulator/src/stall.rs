@@ -68,7 +68,7 @@ impl<'s> Watch<'s> {
         let report = format!(
             "process {} (system {}) has held the latch of structure {} for {:.1} s",
             process.pid,
-            text_of(profile.system),
+            text_of(&profile.system),
             self.structure.settings.name(),
             stalled_for.as_secs_f64()
         );

@@ -46,9 +46,9 @@ pub struct Store {
 }
 
 impl Store {
-    /// The folder of the message queue structure's store.
+    /// The folder of the store of the structure that `home` names.
     pub fn folder_in(home: &Home) -> PathBuf {
-        home.data().join("msgq")
+        home.data().join(home.structure().to_string())
     }
 
     /// Whether `home` has a store.

@@ -14,6 +14,7 @@ pub mod limits;
 mod message;
 mod name;
 mod protocol;
+mod rebuild;
 mod record;
 pub mod recovery;
 mod report;
@@ -24,8 +25,9 @@ mod unit;
 
 pub use error::Error;
 pub use irc_xm::{Access, Path};
-pub use message::{Browsed, Lock, Message, MessageState, Read, Release, Source};
+pub use message::{Browsed, Interest, Limit, Lock, Message, MessageState, Read, Release, Source};
 pub use name::{QueueKind, QueueName, Shelf};
+pub use rebuild::rebuild;
 pub use report::{Overflow, QueueStatus, Report, StructureStatus};
 pub use session::{Options, Patience, Session, is_running, is_stopped, mark_stopped};
 pub use terms::{Function, RetryPolicy};

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use bincode::{Decode, Encode};
-use cf_emulator::Facts;
+use cf_emulator::{Concurrency, Facts};
 
 use crate::name::QueueName;
 
@@ -68,6 +68,58 @@ pub enum Source {
     /// The queues in which the session has registered interest. They take turns, and the
     /// messages of one read all come from one of them.
     Interests,
+    /// One queue, within a limit.
+    Limited(QueueName, Limit),
+}
+
+/// When a reader may take a message that is ready.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Encode, Decode)]
+pub enum Limit {
+    /// Always.
+    #[default]
+    None,
+    /// While fewer than this many readers of its system have one of the queue's locked.
+    PerSystem(u16),
+    /// While none of the queue's messages is locked, or waits for another attempt.
+    Serial,
+}
+
+/// A session's interest in a queue.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
+pub struct Interest {
+    /// The queue.
+    pub queue: QueueName,
+    /// The lowest is served first. Equal ones take turns.
+    pub rank: u16,
+    /// When the session may read from it.
+    pub limit: Limit,
+}
+
+impl From<QueueName> for Interest {
+    fn from(queue: QueueName) -> Self {
+        Self { queue, rank: 0, limit: Limit::None }
+    }
+}
+
+impl From<Limit> for Concurrency {
+    fn from(limit: Limit) -> Self {
+        match limit {
+            Limit::None => Self::Any,
+            Limit::PerSystem(count) => Self::PerSystem(count),
+            Limit::Serial => Self::Serial,
+        }
+    }
+}
+
+impl Source {
+    #[inline]
+    pub(crate) fn one_queue(&self) -> Option<(&QueueName, Limit)> {
+        match self {
+            Self::Queue(queue) => Some((queue, Limit::None)),
+            Self::Limited(queue, limit) => Some((queue, *limit)),
+            Self::Interests => None,
+        }
+    }
 }
 
 /// A request to lock messages and get their contents.
@@ -88,6 +140,8 @@ pub enum Release {
     Unlock,
     /// As failures, which the session's [`RetryPolicy`](crate::RetryPolicy) deals with.
     Fail,
+    /// To the front, with their counts of failures started again.
+    Pardon,
 }
 
 /// Where a browsed message is.

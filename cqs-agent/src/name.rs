@@ -15,6 +15,8 @@ use crate::limits::NAME_BYTES;
 /// The name of a transaction manager's queue has 16 bytes: its type, a resource name, and blanks.
 const RESOURCE_NAME_BYTES: usize = 16;
 
+const SYSTEM_OFFSET: usize = 1 + Name::MAX_LEN;
+
 const SUSPENDED_BIT: u8 = 0x40;
 const COLD_BIT: u8 = 0x80;
 const TRANSACTION_SUSPEND_TYPE: u8 = 0x03;
@@ -27,6 +29,8 @@ pub enum QueueKind {
     Transaction = 0x01,
     /// The later parts of long input messages.
     TransactionStaging = 0x02,
+    /// Input for one transaction code, which is processed strictly in order.
+    Serial = 0x04,
     /// Output for one logical terminal.
     Terminal = 0x05,
     /// The later parts of long output messages.
@@ -55,7 +59,8 @@ pub enum Shelf {
 pub struct QueueName(Key);
 
 impl QueueKind {
-    const ALL: [Self; 7] = [
+    const ALL: [Self; 8] = [
+        Self::Serial,
         Self::Prepared,
         Self::Plain,
         Self::Transaction,
@@ -70,6 +75,7 @@ impl QueueKind {
         match self {
             Self::Transaction => "transaction",
             Self::TransactionStaging => "transaction-staging",
+            Self::Serial => "serial",
             Self::Terminal => "lterm",
             Self::TerminalStaging => "lterm-staging",
             Self::Plain => "plain",
@@ -80,7 +86,7 @@ impl QueueKind {
 
     fn staging(self) -> Self {
         match self {
-            Self::Transaction | Self::TransactionStaging => Self::TransactionStaging,
+            Self::Transaction | Self::Serial | Self::TransactionStaging => Self::TransactionStaging,
             Self::Terminal | Self::TerminalStaging => Self::TerminalStaging,
             Self::Plain | Self::PlainStaging | Self::Prepared => Self::PlainStaging,
         }
@@ -115,6 +121,20 @@ impl QueueName {
     /// The ready queue of a transaction code.
     pub fn transaction(code: Name) -> Self {
         Self::resource(QueueKind::Transaction, code)
+    }
+
+    /// The queue of a serial transaction on one system or, with `None`, in the whole group.
+    pub fn serial(code: Name, system: Option<Name>) -> Self {
+        let mut name = Self::resource(QueueKind::Serial, code);
+        let system = system.as_ref().map_or("", Name::as_str).as_bytes();
+        name.0[SYSTEM_OFFSET..][..system.len()].copy_from_slice(system);
+        name
+    }
+
+    /// The transaction code or logical terminal that the queue is for, if it is for one.
+    pub fn resource_name(&self) -> Option<Name> {
+        let is_plain = self.kind().staging() == QueueKind::PlainStaging;
+        Name::from_padded(*self.0[1..].first_chunk()?).ok().filter(|_| !is_plain)
     }
 
     /// The ready queue of a logical terminal.
@@ -174,6 +194,9 @@ impl QueueName {
 
     /// The queue on which the later parts of this queue's long messages wait.
     pub(crate) fn staging(mut self) -> Self {
+        if let Some(code) = self.resource_name().filter(|_| self.kind() == QueueKind::Serial) {
+            self = Self::transaction(code);
+        }
         self.0[0] = self.kind().staging() as u8;
         self
     }
@@ -211,7 +234,11 @@ impl QueueName {
             QueueKind::PlainStaging => {
                 Self::plain(std::str::from_utf8(bytes.get(1..)?).ok()?).ok()?
             }
-            _ => Self::resource(given.kind(), given.as_str().parse().ok()?),
+            _ if given.kind() == QueueKind::Serial => {
+                let system = Name::from_bytes(bytes.get(SYSTEM_OFFSET..)?.trim_ascii_end());
+                Self::serial(given.resource_name()?, system.ok())
+            }
+            _ => Self::resource(given.kind(), given.resource_name()?),
         };
         made.0[0] = given.kind() as u8;
         Some(made.on_shelf(given.shelf())).filter(|made| made.as_bytes() == bytes)

@@ -1,23 +1,24 @@
 //! What a client and a queue server say to each other. New variants go at the ends of the enums.
 
 use std::borrow::Cow;
+use std::time::Duration;
 
 use bincode::{Decode, Encode};
 use irc_xm::Directory;
 use proclib::Home;
 
 use crate::error::Error;
-use crate::message::{Browsed, Lock, Message, Read, Release};
+use crate::message::{Browsed, Interest, Lock, Message, Read, Release};
 use crate::name::QueueName;
 use crate::report::Report;
 use crate::terms::{Function, RetryPolicy};
-use crate::unit::{Acknowledge, Outcome};
+use crate::unit::{Acknowledge, MarkKey, Outcome};
 
 pub(crate) const VERSION: u32 = 1;
 
-/// Where the queue servers are logged on.
+/// Where the queue servers are logged on for the structure that `home` names.
 pub(crate) fn directory(home: &Home) -> Directory {
-    Directory::at(home.runtime("cqs"))
+    Directory::at(home.structure_runtime("cqs"))
 }
 
 /// A client's first message (IBM: register and connect).
@@ -52,7 +53,7 @@ pub(crate) enum Request<'a> {
     Resynchronize {
         locked: Vec<u64>,
     },
-    SetInterests(Vec<QueueName>),
+    SetInterests(Vec<Interest>),
     Commit {
         ops: Cow<'a, [u8]>,
         acknowledge: Acknowledge,
@@ -98,6 +99,11 @@ pub(crate) enum Request<'a> {
     Disconnect,
     SystemCheckpoint,
     Flush,
+    AwaitReady {
+        queue: QueueName,
+        wait: Duration,
+    },
+    Mark(MarkKey),
 }
 
 /// The answer to a [`Request`].

@@ -36,6 +36,14 @@ pub struct StructureStatus {
     pub overflow_size: u64,
     /// The memory that is reserved for messages at present.
     pub reserved: u64,
+    /// How many list entries that memory holds. Queues, interests and marks take one each too.
+    pub entries_allocated: u64,
+    /// How many are in use.
+    pub entries: u64,
+    /// How many data elements it holds, for the bytes that do not fit in an entry.
+    pub elements_allocated: u64,
+    /// How many are in use.
+    pub elements: u64,
     /// Log that is not on disk yet.
     pub log_unflushed: u64,
     /// Log that a recovery would read after the newest checkpoint.
@@ -58,8 +66,17 @@ pub struct QueueStatus {
     pub delayed: u32,
     /// When the first ready message was put, in milliseconds since 1970.
     pub oldest_put_ms: Option<u64>,
+    /// When the last one was.
+    pub newest_put_ms: Option<u64>,
     /// What overflow processing has done with it, if anything.
     pub overflow: Option<Overflow>,
+}
+
+impl QueueStatus {
+    /// All its messages, whatever their state.
+    pub fn total(&self) -> u32 {
+        self.ready + self.locked + self.delayed
+    }
 }
 
 /// What overflow processing has done with one of the largest queues.

@@ -161,6 +161,12 @@ impl UnitOfWork {
         })
     }
 
+    /// Sets the mark `key` to `value` for `memory`, whatever it was.
+    pub fn remember(&mut self, key: &MarkKey, value: u64, memory: Duration) -> Result<(), Error> {
+        let (last, expires_ms) = (value.min(u64::MAX - 1), now_ms() + millis(memory));
+        self.add(Op::Mark { key, first: u64::MAX, last, expires_ms })
+    }
+
     /// Forgets the mark `key`.
     pub fn forget(&mut self, key: &MarkKey) -> Result<(), Error> {
         self.add(Op::Mark { key, first: u64::MAX, last: 0, expires_ms: 0 })

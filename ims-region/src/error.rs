@@ -36,3 +36,22 @@ impl From<irc_xm::Error> for Error {
         Self::Queues(error.into())
     }
 }
+
+impl From<proclib::ConfigError> for Error {
+    fn from(error: proclib::ConfigError) -> Self {
+        Self::invalid(error.to_string())
+    }
+}
+
+impl Error {
+    pub(crate) fn invalid(text: String) -> Self {
+        Self::Queues(cqs_agent::Error::Invalid(text))
+    }
+
+    pub(crate) fn io<'a>(
+        action: &'a str,
+        path: &'a std::path::Path,
+    ) -> impl Fn(std::io::Error) -> Self + 'a {
+        move |cause| cf_emulator::Error::io(action, path)(cause).into()
+    }
+}

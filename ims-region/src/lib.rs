@@ -8,12 +8,19 @@
 #![forbid(unsafe_code)]
 
 pub mod control;
+pub mod definitions;
 mod envelope;
 mod error;
+mod job;
+pub mod operator;
 pub mod program;
 mod protocol;
+mod queues;
+mod reach;
 pub mod region;
 pub mod remote;
+mod scratch_pad;
+mod site;
 pub mod terminal;
 
 pub use error::Error;

@@ -1,21 +1,27 @@
-//! What terminals, regions and programs say on their links. New variants go at the ends.
+//! What terminals, operators and regions say to a control region. New variants go at the ends.
 
 use std::time::Duration;
 
 use bincode::{Decode, Encode};
+use cqs_agent::MarkKey;
 use irc_xm::Directory;
-use proclib::Home;
+use proclib::{Home, Name};
 
-use crate::envelope::Kind;
+use crate::envelope::{Kind, Segments};
+use crate::program::RegionKind;
+use crate::terminal::Status;
 
-pub(crate) const VERSION: u32 = 1;
+pub(crate) const VERSION: u32 = 2;
 
 /// How long either end waits for the other's first message.
 pub(crate) const GREETING_PATIENCE: Duration = Duration::from_secs(5);
 
-/// The variable that tells a program where its region is logged on, and the name there.
-pub(crate) const REGION_VARIABLE: &str = "SHAREDQ_REGION";
-pub(crate) const REGION_USER: &str = "REGION";
+/// How long an idle process sleeps before it looks at whether it should stop.
+pub(crate) const TICK: Duration = Duration::from_millis(250);
+
+/// The most inputs that a terminal has sent without their being confirmed, and the most
+/// acknowledgements in one exchange.
+pub(crate) const BATCH: usize = 500;
 
 /// Where the control regions are logged on.
 pub(crate) fn directory(home: &Home) -> Directory {
@@ -28,19 +34,71 @@ pub(crate) fn session_directory(home: &Home) -> Directory {
 }
 pub(crate) const ENTER_TASK: &str = "ENTER";
 
+/// The key of one of the transaction manager's marks: what it is for, and whose it is.
+pub(crate) fn mark_key(purpose: [u8; 8], owner: [u8; 8]) -> MarkKey {
+    std::array::from_fn(|index| [purpose, owner].as_flattened()[index])
+}
+
 /// The first message to a control region.
 #[derive(Debug, Encode, Decode)]
 pub(crate) struct Greeting {
     pub(crate) version: u32,
+    /// The system or the generic name that the caller asks for. With `None`, any system will do.
+    pub(crate) wanted: Option<Name>,
     pub(crate) caller: Caller,
 }
 
-#[derive(Debug, Encode, Decode)]
+#[derive(Clone, Debug, Encode, Decode)]
 pub(crate) enum Caller {
-    /// Answered by `Result<(), Refusal>`, and followed by [`Exchange`]s.
-    Terminal { lterm: [u8; 8], session: u64 },
-    /// Answered by `Result<String, Refusal>`: the system's definitions, as TOML.
-    Region,
+    /// Answered by `Result<Status, Refusal>`, and followed by [`Exchange`]s.
+    Terminal(Identity),
+    /// Answered by `Result<Definitions, Refusal>`, with the meter's descriptor. A Fast Path region
+    /// then makes a program's calls, on a link of its own.
+    Region(Post),
+    /// Answered by `Result<(), Refusal>`, and followed by the calls of this program.
+    FastPath { program: Name, region: u32 },
+    /// Answered by `Result<Response, Refusal>`.
+    Operator { text: String, asker: Option<Program> },
+}
+
+/// The program that issues a command, and whose input it is processing.
+#[derive(Clone, Copy, Debug, Encode, Decode)]
+pub(crate) struct Program {
+    pub(crate) name: Name,
+    pub(crate) lterm: Name,
+    pub(crate) user: Option<Name>,
+}
+
+/// What a region does, as far as its command line says.
+#[derive(Clone, Debug, Encode, Decode)]
+pub(crate) struct Post {
+    pub(crate) number: u32,
+    pub(crate) kind: Option<RegionKind>,
+    pub(crate) classes: Vec<u32>,
+    pub(crate) program: Option<Name>,
+}
+
+/// What a control region gives a region that signs on.
+#[derive(Debug, Encode, Decode)]
+pub(crate) struct Definitions {
+    pub(crate) toml: String,
+    /// The board's count of changes to them.
+    pub(crate) count: u64,
+    /// With what the command line left open filled in.
+    pub(crate) post: Post,
+}
+
+/// Who logs on.
+#[derive(Clone, Copy, Debug, Encode, Decode)]
+pub(crate) struct Identity {
+    pub(crate) node: Option<Name>,
+    pub(crate) lterm: Name,
+    /// Whether the name was made up, so that nobody will come back to it.
+    pub(crate) is_temporary: bool,
+    pub(crate) user: Option<Name>,
+    pub(crate) session: u64,
+    /// How often this session has logged on before.
+    pub(crate) epoch: u32,
 }
 
 /// Why a control region does not do what it is asked.
@@ -48,13 +106,15 @@ pub(crate) enum Caller {
 pub(crate) enum Refusal {
     Queues(cqs_agent::Error),
     Other(String),
+    /// The caller should try another system.
+    Elsewhere,
 }
 
-/// A terminal's turn. Answered by `Result<Delivery, Refusal>`.
+/// A terminal's turn. Answered by `Result<Delivery, Refusal>`; a refusal ends the link.
 #[derive(Debug, Default, Encode, Decode)]
 pub(crate) struct Exchange {
     /// Each input's number and segments. One that was accepted before is not queued again.
-    pub(crate) inputs: Vec<(u64, Vec<Vec<u8>>)>,
+    pub(crate) inputs: Vec<(u64, Segments)>,
     /// Outputs that the terminal has shown.
     pub(crate) acknowledged: Vec<u64>,
     /// The most outputs to deliver, and how long to wait for the first.
@@ -63,59 +123,49 @@ pub(crate) struct Exchange {
     pub(crate) is_logoff: bool,
 }
 
-/// A control region's turn. Every input that is not rejected is safely queued.
-#[derive(Debug, Default, Encode, Decode)]
+/// A control region's turn.
+#[derive(Debug, Encode, Decode)]
 pub(crate) struct Delivery {
-    pub(crate) rejected: Vec<(u64, String)>,
+    /// Every input up to this one is safely queued, or answered.
+    pub(crate) confirmed: u64,
+    /// The outputs that will not be delivered again.
     pub(crate) deleted: Vec<u64>,
     pub(crate) outputs: Vec<Delivered>,
+    pub(crate) status: Status,
 }
 
 #[derive(Debug, Encode, Decode)]
 pub(crate) struct Delivered {
-    pub(crate) id: u64,
-    pub(crate) unit_of_work: u64,
+    /// Its id and its unit of work, unless it was never queued.
+    pub(crate) queued: Option<(u64, u64)>,
     pub(crate) kind: Kind,
     /// The number of the input that it answers, if that was entered in this session.
     pub(crate) answers: Option<u64>,
-    pub(crate) system: String,
+    pub(crate) system: Name,
     pub(crate) is_local: bool,
-    pub(crate) segments: Vec<Vec<u8>>,
+    pub(crate) format: Option<Name>,
+    pub(crate) segments: Segments,
 }
 
-/// A region's answer to the version with which a program introduces itself.
-#[derive(Clone, Debug, Encode, Decode)]
-pub(crate) struct Surroundings {
-    pub(crate) system: String,
-    /// The transaction codes, sorted.
-    pub(crate) transactions: Vec<String>,
-}
+impl Delivered {
+    /// An answer that `system` gives without queuing anything.
+    pub(crate) fn direct(sequence: u64, kind: Kind, system: Name, segments: Segments) -> Self {
+        Self {
+            queued: None,
+            kind,
+            answers: Some(sequence),
+            system,
+            is_local: false,
+            format: None,
+            segments,
+        }
+    }
 
-/// An input message as a program gets it.
-#[derive(Debug, Default, Encode, Decode)]
-pub(crate) struct Input {
-    pub(crate) lterm: String,
-    pub(crate) unit_of_work: u64,
-    pub(crate) deliveries: u32,
-    pub(crate) segments: Vec<Vec<u8>>,
-}
-
-/// What a program has inserted for one input.
-#[derive(Debug, Default, Encode, Decode)]
-pub(crate) struct Outputs {
-    pub(crate) reply: Vec<Vec<u8>>,
-    /// Transaction codes, each with the segments of a message for it.
-    pub(crate) switches: Vec<(String, Vec<Vec<u8>>)>,
-}
-
-/// A program's turn. The region answers with `Option<Input>`: at once to `GetUnique`, and to the
-/// others when it next schedules the program.
-#[derive(Debug, Encode, Decode)]
-pub(crate) enum ProgramCall {
-    Ready,
-    GetUnique(Outputs),
-    Finish(Outputs),
-    Abend(String),
+    /// The answer to an input that was still waiting for its turn at a logoff.
+    pub(crate) fn unqueued(sequence: u64, system: Name) -> Self {
+        let text = "the input was not queued, because the terminal logged off before its turn\n  help: enter it again";
+        Self::direct(sequence, Kind::Failure, system, vec![text.into()])
+    }
 }
 
 impl From<Refusal> for crate::Error {
@@ -123,12 +173,16 @@ impl From<Refusal> for crate::Error {
         match refusal {
             Refusal::Queues(error) => Self::Queues(error),
             Refusal::Other(text) => Self::Refused(text),
+            Refusal::Elsewhere => Self::Queues(cqs_agent::Error::Interrupted),
         }
     }
 }
 
-impl From<cqs_agent::Error> for Refusal {
-    fn from(error: cqs_agent::Error) -> Self {
-        Self::Queues(error)
+impl From<crate::Error> for Refusal {
+    fn from(error: crate::Error) -> Self {
+        match error {
+            crate::Error::Queues(error) => Self::Queues(error),
+            other => Self::Other(other.to_string()),
+        }
     }
 }

@@ -6,101 +6,155 @@
 use std::collections::{HashMap, VecDeque};
 use std::time::{Duration, Instant};
 
+use bincode::{Decode, Encode};
 use cf_emulator::random_bytes;
+use cqs_agent::Access;
 use cqs_agent::limits::{READ_BYTES, READ_MESSAGES};
-use cqs_agent::{Access, Patience};
 use irc_xm::Link;
 use proclib::{Home, Name};
 
 pub use crate::envelope::Kind;
-use crate::envelope::fits;
+use crate::envelope::{Segments, fits};
 use crate::error::Error;
-use crate::protocol::{self, Caller, Delivered, Delivery, Exchange, Greeting, Refusal, VERSION};
+use crate::protocol::{BATCH, Caller, Delivered, Delivery, Exchange, Identity, Refusal};
+use crate::reach::Reach;
 
-/// How long a terminal waits for a system that it has not reached before, and for one that it has.
-const FIRST_PATIENCE: Duration = Duration::from_secs(10);
-const PATIENCE: Duration = Duration::from_secs(60);
-
-/// The most inputs, and the most acknowledgements, in one exchange.
-const BATCH: usize = 1000;
+const REMEMBERED_DELETIONS: usize = 2048;
 
 /// Where and as whom a terminal logs on.
 #[derive(Clone, Copy, Debug, Default)]
 #[non_exhaustive]
 pub struct Logon {
-    /// The system. With `None`, any that is running.
+    /// The system. With `None` or the group's generic name, any that is running.
     pub system: Option<Name>,
-    /// The logical terminal, whose output waits for it while it is logged off. With `None`, a
-    /// new name is made up.
+    /// The logical terminal, whose output and status wait for it while it is logged off. With
+    /// `None` it is the user's name, else the node's, else one that is made up.
     pub lterm: Option<Name>,
+    /// The device. One that a `[[terminal]]` defines has its logical terminals from there.
+    pub node: Option<Name>,
+    /// Who signs on.
+    pub user: Option<Name>,
     /// The path of the link to the system.
     pub access: Access,
+}
+
+/// How things stand with a terminal.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
+#[non_exhaustive]
+pub struct Status {
+    /// The system that it is logged on to.
+    pub system: Name,
+    /// Its device, if it has named one or is defined.
+    pub node: Option<Name>,
+    /// The logical terminal that its input comes from.
+    pub lterm: Name,
+    /// Who is signed on.
+    pub user: Option<Name>,
+    /// Whether further input, other than a command, waits for an answer (IBM: response mode).
+    pub is_waiting: bool,
+    /// Whether it is in a conversation.
+    pub is_in_conversation: bool,
+    /// Where its next input goes without naming a destination.
+    pub next_transaction: Option<Name>,
+    /// Whether it gets only what comes of its own input.
+    pub is_exclusive: bool,
+    /// Whether its input is only sent back.
+    pub is_test: bool,
+    /// Whether its system has been able to read its output and status. Until then it can enter
+    /// only Fast Path input.
+    pub has_queues: bool,
 }
 
 /// A message for the terminal.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Output {
-    /// Its id on the queues. An input that was rejected at once has an answer with none.
+    /// Its id on the queues. An answer that was never queued has none.
     pub id: Option<u64>,
     /// Its unit of work, which `sharedq log` can follow.
     pub unit_of_work: Option<u64>,
     /// What it is.
     pub kind: Kind,
-    /// The number that [`Terminal::enter`] gave the input that it answers. `None` for output
-    /// that is left from an earlier logon.
+    /// The number that [`Terminal::enter`] gave the input that it answers. `None` for a
+    /// [`Kind::Message`], and for output that is left from an earlier logon.
     pub answers: Option<u64>,
-    /// The system that processed the input.
-    pub system: String,
+    /// The system that made it.
+    pub system: Name,
     /// Whether the input went straight to a waiting region of the system at which it was entered.
     pub is_local: bool,
+    /// What its program called its layout (IBM: the MOD name).
+    pub format: Option<Name>,
     /// Its text.
     pub segments: Vec<Vec<u8>>,
 }
 
 /// A logged-on terminal.
 pub struct Terminal {
-    home: Home,
-    logon: Logon,
-    lterm: Name,
-    session: u64,
+    reach: Reach,
+    identity: Identity,
     link: Option<Link>,
-    system: String,
+    status: Status,
     entered: u64,
-    /// Inputs that no system has confirmed yet.
-    unconfirmed: VecDeque<(u64, Vec<Vec<u8>>)>,
+    /// Inputs that no system has confirmed yet, and how many of them the present one has.
+    unconfirmed: VecDeque<(u64, Segments)>,
+    sent: usize,
     /// Outputs that have been handed to the caller and may still be queued: whether each has been
     /// acknowledged. One of them that is delivered again is not handed over again.
     shown: HashMap<u64, bool>,
     acknowledgements: Vec<u64>,
+    /// The outputs that were deleted last, and the highest id among them. A deletion that was not
+    /// flushed is undone if the structure is lost.
+    deleted: (VecDeque<u64>, u64),
 }
 
 impl Terminal {
     /// Logs on to the group in `home`. A logical terminal is logged on once in the whole group.
     pub fn logon(home: &Home, logon: Logon) -> Result<Self, Error> {
-        let mut terminal = Self {
-            home: home.clone(),
-            logon,
+        let identity = Identity {
+            node: logon.node,
             lterm: logon.lterm.unwrap_or_else(made_up_name),
+            is_temporary: logon.lterm.is_none(),
+            user: logon.user,
             session: u64::from_le_bytes(random_bytes()),
-            link: None,
-            system: String::new(),
-            entered: 0,
-            unconfirmed: VecDeque::new(),
-            shown: HashMap::new(),
-            acknowledgements: Vec::new(),
+            epoch: 0,
         };
-        terminal.link = Some(terminal.connect()?);
-        Ok(terminal)
+        let mut reach = Reach::new(home, logon.system, logon.access);
+        let (link, status) = reach.greet(Caller::Terminal(identity))?;
+        let (unconfirmed, shown, acknowledgements, deleted) = Default::default();
+        Ok(Self {
+            reach,
+            identity,
+            link: Some(link),
+            status,
+            entered: 0,
+            unconfirmed,
+            sent: 0,
+            shown,
+            acknowledgements,
+            deleted,
+        })
     }
 
     /// The logical terminal's name.
     pub fn lterm(&self) -> Name {
-        self.lterm
+        self.status.lterm
     }
 
-    /// Adds an input, whose first segment starts with a transaction code, and returns its number.
-    /// It is safely queued, or rejected, when the next [`exchange`](Self::exchange) returns.
+    /// How things stood at the end of the last exchange.
+    pub fn status(&self) -> Status {
+        self.status
+    }
+
+    /// How many inputs are neither safely queued nor answered yet.
+    pub fn unconfirmed(&self) -> usize {
+        self.unconfirmed.len()
+    }
+
+    /// Adds an input, and returns its number. Its first segment starts with a transaction code, a
+    /// terminal's name or a command, unless the terminal is in a conversation.
+    ///
+    /// It is safely queued, or answered, when the next [`exchange`](Self::exchange) returns,
+    /// unless the terminal is then [waiting](Status::is_waiting). Every input gets one answer.
     pub fn enter(&mut self, segments: Vec<Vec<u8>>) -> Result<u64, Error> {
         if !fits(&segments) {
             return Err(cqs_agent::Error::TooLarge {
@@ -135,30 +189,40 @@ impl Terminal {
                 Exchange { room: READ_MESSAGES, wait, ..Exchange::default() },
                 &mut outputs,
             )?;
-            if self.unconfirmed.is_empty() && (wait.is_zero() || !outputs.is_empty()) {
+            if !self.can_confirm_more() && (wait.is_zero() || !outputs.is_empty()) {
                 return Ok(outputs);
             }
         }
     }
 
-    /// Sends what is left, and logs off. Returns the rejections of any inputs among that.
+    /// Sends what is left, and logs off. Returns the answers that will not be delivered again,
+    /// among them the rejection of any input that was still waiting for its turn.
     pub fn logoff(mut self) -> Result<Vec<Output>, Error> {
-        let mut rejections = Vec::new();
-        while !self.unconfirmed.is_empty()
+        let mut outputs = Vec::new();
+        while self.can_confirm_more()
             || !self.acknowledgements.is_empty()
             || self.shown.values().any(|&is_done| is_done)
         {
             // After a failover, acknowledged outputs must be delivered again before they can go.
             let room = if self.acknowledgements.is_empty() { READ_MESSAGES } else { 0 };
-            let had_work = !self.unconfirmed.is_empty() || !self.acknowledgements.is_empty();
-            self.take_turn(Exchange { room, ..Exchange::default() }, &mut rejections)?;
+            let had_work = self.can_confirm_more() || !self.acknowledgements.is_empty();
+            self.take_turn(Exchange { room, ..Exchange::default() }, &mut outputs)?;
             if !had_work && self.acknowledgements.is_empty() {
                 break;
             }
         }
-        self.take_turn(Exchange { is_logoff: true, ..Exchange::default() }, &mut rejections)?;
-        rejections.retain(|output| output.id.is_none());
-        Ok(rejections)
+        self.take_turn(Exchange { is_logoff: true, ..Exchange::default() }, &mut outputs)?;
+        outputs.retain(|output| output.id.is_none());
+        outputs.extend(
+            self.unconfirmed
+                .iter()
+                .map(|&(number, _)| Output::from(Delivered::unqueued(number, self.status.system))),
+        );
+        Ok(outputs)
+    }
+
+    fn can_confirm_more(&self) -> bool {
+        !self.unconfirmed.is_empty() && !self.status.is_waiting && self.status.has_queues
     }
 
     fn take_turn(
@@ -166,38 +230,30 @@ impl Terminal {
         mut exchange: Exchange,
         outputs: &mut Vec<Output>,
     ) -> Result<(), Error> {
-        let mut bytes = 0;
-        while exchange.inputs.len() < BATCH
-            && bytes < READ_BYTES
-            && let Some(input) = self.unconfirmed.pop_front()
-        {
-            bytes += input.1.iter().map(|segment| 8 + segment.len()).sum::<usize>();
-            exchange.inputs.push(input);
-        }
         exchange.acknowledged =
             self.acknowledgements.split_off(self.acknowledgements.len().saturating_sub(BATCH));
-        if !self.unconfirmed.is_empty() {
-            exchange.wait = Duration::ZERO;
+        let delivery = self
+            .call(&mut exchange)
+            .inspect_err(|_| self.acknowledgements.append(&mut exchange.acknowledged))?;
+        while self.unconfirmed.pop_front_if(|(number, _)| *number <= delivery.confirmed).is_some() {
+            self.sent = self.sent.saturating_sub(1);
         }
-        let delivery = self.call(&exchange).inspect_err(|_| {
-            exchange.inputs.drain(..).rev().for_each(|input| self.unconfirmed.push_front(input));
-            self.acknowledgements.append(&mut exchange.acknowledged);
-        })?;
-        for id in &delivery.deleted {
-            self.shown.remove(id);
+        (self.status, self.identity.user) = (delivery.status, delivery.status.user);
+        let (recent, highest) = &mut self.deleted;
+        for id in delivery.deleted {
+            self.shown.remove(&id);
+            recent.push_back(id);
+            *highest = id.max(*highest);
         }
-        outputs.extend(
-            delivery
-                .rejected
-                .into_iter()
-                .map(|(number, text)| Output::rejection(number, text, &self.system)),
-        );
+        recent.drain(..recent.len().saturating_sub(REMEMBERED_DELETIONS));
         for delivered in delivery.outputs {
-            match self.shown.get(&delivered.id) {
-                Some(true) => self.acknowledgements.push(delivered.id),
+            let id = delivered.queued.map(|(id, _)| id);
+            let was_deleted = |id: u64| id <= *highest && recent.contains(&id);
+            match id.and_then(|id| self.shown.get(&id).or(was_deleted(id).then_some(&true))) {
+                Some(true) => self.acknowledgements.extend(id),
                 Some(false) => {}
                 None => {
-                    self.shown.insert(delivered.id, false);
+                    self.shown.extend(id.map(|id| (id, false)));
                     outputs.push(delivered.into());
                 }
             }
@@ -205,53 +261,38 @@ impl Terminal {
         Ok(())
     }
 
-    fn call(&mut self, exchange: &Exchange) -> Result<Delivery, Error> {
+    fn call(&mut self, exchange: &mut Exchange) -> Result<Delivery, Error> {
+        let wait = exchange.wait;
         loop {
             let mut link = match self.link.take() {
                 Some(link) => link,
-                None => self.connect()?,
-            };
-            match link.call::<Result<Delivery, Refusal>>(exchange, None) {
-                Ok(answer) => {
-                    self.link = Some(link);
-                    return Ok(answer?);
+                None => {
+                    (self.identity.epoch, self.sent) = (self.identity.epoch.saturating_add(1), 0);
+                    self.reach.greet::<Status>(Caller::Terminal(self.identity))?.0
                 }
-                Err(irc_xm::Error::Disconnected) => {}
+            };
+            let (mut bytes, sent) = (0, self.sent);
+            let fitting = self.unconfirmed.iter().take(BATCH).take_while(|(_, segments)| {
+                let more = segments.iter().map(|segment| 8 + segment.len()).sum::<usize>();
+                bytes += more;
+                bytes - more < READ_BYTES
+            });
+            exchange.inputs = fitting.skip(sent).cloned().collect();
+            self.sent += exchange.inputs.len();
+            let has_more = self.sent < self.unconfirmed.len()
+                && !self.status.is_waiting
+                && self.status.has_queues;
+            exchange.wait = if has_more { Duration::ZERO } else { wait };
+            match link.call::<Result<Delivery, Refusal>>(exchange, None) {
+                Ok(Ok(delivery)) => {
+                    self.link = Some(link);
+                    return Ok(delivery);
+                }
+                Ok(Err(Refusal::Queues(cqs_agent::Error::Interrupted)))
+                | Err(irc_xm::Error::Disconnected) => {}
+                Ok(Err(refusal)) => return Err(refusal.into()),
                 Err(error) => return Err(error.into()),
             }
-        }
-    }
-
-    fn connect(&mut self) -> Result<Link, Error> {
-        let (directory, was_connected) = (protocol::directory(&self.home), !self.system.is_empty());
-        let mut patience = Patience::new(
-            &self.home,
-            if was_connected { PATIENCE } else { FIRST_PATIENCE },
-            was_connected,
-        );
-        let greeting = Greeting {
-            version: VERSION,
-            caller: Caller::Terminal { lterm: self.lterm.padded(), session: self.session },
-        };
-        loop {
-            for system in self
-                .logon
-                .system
-                .map_or_else(|| directory.users(), |system| Ok(vec![system.to_string()]))?
-            {
-                let called = directory.connect(&system, self.logon.access).and_then(|mut link| {
-                    let answer: Result<(), Refusal> = link.call(&greeting, None)?;
-                    Ok(answer.map(|()| link))
-                });
-                match called.map_err(cqs_agent::Error::from) {
-                    Ok(answer) => return Ok(answer.inspect(|_| self.system = system)?),
-                    Err(cqs_agent::Error::Interrupted) => {}
-                    Err(error) => return Err(error.into()),
-                }
-            }
-            patience.pause(
-                &self.logon.system.map_or("system".into(), |system| format!("system {system}")),
-            )?;
         }
     }
 }
@@ -265,31 +306,15 @@ fn made_up_name() -> Name {
 
 impl Output {
     /// The answer to input `number`, which `system` did not queue for the reason in `text`.
-    pub fn rejection(number: u64, text: String, system: &str) -> Self {
-        let (system, segments) = (system.to_owned(), vec![text.into_bytes()]);
-        Self {
-            id: None,
-            unit_of_work: None,
-            kind: Kind::Failure,
-            answers: Some(number),
-            system,
-            is_local: false,
-            segments,
-        }
+    pub fn rejection(number: u64, text: String, system: Name) -> Self {
+        Delivered::direct(number, Kind::Failure, system, vec![text.into()]).into()
     }
 }
 
 impl From<Delivered> for Output {
     fn from(delivered: Delivered) -> Self {
-        let Delivered { id, unit_of_work, kind, answers, system, is_local, segments } = delivered;
-        Self {
-            id: Some(id),
-            unit_of_work: Some(unit_of_work),
-            kind,
-            answers,
-            system,
-            is_local,
-            segments,
-        }
+        let Delivered { queued, kind, answers, system, is_local, format, segments } = delivered;
+        let (id, unit_of_work) = queued.unzip();
+        Self { id, unit_of_work, kind, answers, system, is_local, format, segments }
     }
 }

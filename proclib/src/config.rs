@@ -8,18 +8,25 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use crate::exit::Exit;
+use crate::home::StructureId;
 use crate::name::Name;
+use crate::resources::{Program, Region, RoutingCode, Terminal, Transaction, is_default, number};
 use crate::units::{duration, size};
 
 pub(crate) const MIB: u64 = 1 << 20;
 
-/// Everything that defines a group. The default is two systems that run the sample transaction.
+/// Everything that defines a group. The default is two systems that run the sample transactions.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
 pub struct Config {
     /// What an acknowledgement promises.
     pub durability: Durability,
+    /// The name under which a terminal reaches whichever system is running.
+    pub generic_name: Name,
+    /// What the settings of the structures are called (IBM: the CFRM policy).
+    pub policy: String,
     /// The coupling facilities. One holds the structure, and the others stand by.
     #[serde(rename = "facility")]
     pub facilities: Vec<Facility>,
@@ -29,12 +36,24 @@ pub struct Config {
     /// The transaction managers, each with its queue server.
     #[serde(rename = "system")]
     pub systems: Vec<System>,
+    /// Regions besides each system's ordinary ones.
+    #[serde(rename = "region")]
+    pub regions: Vec<Region>,
     /// The programs that transactions can run.
     #[serde(rename = "program")]
     pub programs: Vec<Program>,
     /// The transactions that terminals can enter.
     #[serde(rename = "transaction")]
     pub transactions: Vec<Transaction>,
+    /// Routing codes besides those of the Fast Path transactions themselves.
+    #[serde(rename = "routing_code", skip_serializing_if = "is_default")]
+    pub routing_codes: Vec<RoutingCode>,
+    /// The terminals that are defined in advance.
+    #[serde(rename = "terminal", skip_serializing_if = "is_default")]
+    pub terminals: Vec<Terminal>,
+    /// The user exits.
+    #[serde(rename = "exit", skip_serializing_if = "is_default")]
+    pub exits: Vec<Exit>,
 }
 
 /// What has happened to a change by the time it is acknowledged.
@@ -61,12 +80,14 @@ pub struct Facility {
 }
 
 /// The structures of a group, by their use.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
 pub struct Structures {
     /// Holds the plain queues and those of the transaction manager.
     pub msgq: Structure,
+    /// Holds the Fast Path messages that go from one system to another.
+    pub emhq: Structure,
 }
 
 /// One structure and its log.
@@ -75,7 +96,7 @@ pub struct Structures {
 #[non_exhaustive]
 pub struct Structure {
     /// The name shown in messages.
-    pub name: Name,
+    pub name: String,
     /// Bytes reserved for messages at the start (IBM: INITSIZE). `size` caps it.
     #[serde(with = "size")]
     pub initial_size: u64,
@@ -117,12 +138,31 @@ pub struct System {
     /// The system's id.
     pub name: Name,
     /// The name of its queue server.
-    pub cqs: Name,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub cqs: Option<Name>,
+    /// Another name by which operators start that server (IBM: its procedure).
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub cqs_procedure: Option<Name>,
+    /// Whether that server asks the operator how to start when its system checkpoint is lost.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub prompts: bool,
+    /// Whether it has no queue server, and keeps its queues to itself (IBM: no SHAREDQ).
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub private_queues: bool,
     /// How many dependent regions it runs. With none it only takes input.
-    #[serde(default = "System::default_regions")]
+    #[serde(default = "number::<2>")]
     pub regions: u32,
+    /// The classes that those regions serve, best first. If none is named, all.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub classes: Vec<u32>,
+    /// Which terminals may log on.
+    #[serde(default)]
+    pub logons: Logons,
+    /// The `keep_truncated` of the conversations that start here (IBM: TRUNC).
+    #[serde(default = "yes")]
+    pub keep_truncated: bool,
     /// Whether its queue server lets clients map the structure.
-    #[serde(default = "System::default_xm")]
+    #[serde(default = "yes")]
     pub xm: bool,
     /// Whether the messages that it had locked stay locked after its death, until it restarts.
     #[serde(default)]
@@ -130,6 +170,19 @@ pub struct System {
     /// What the supervisor does when its control region dies.
     #[serde(default)]
     pub restart: Restart,
+}
+
+/// Which terminals a system takes.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Logons {
+    /// Any, under a name of its own choice (IBM: ETO).
+    #[default]
+    Any,
+    /// Only those that are defined.
+    Defined,
+    /// None: it is a back end.
+    None,
 }
 
 /// How a control region is started again after a failure.
@@ -145,74 +198,19 @@ pub enum Restart {
     Manual,
 }
 
-/// A message program. It has either `builtin` or `command`.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
-#[non_exhaustive]
-pub struct Program {
-    /// The name by which transactions refer to it.
-    pub name: Name,
-    /// A program that is part of sharedq.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub builtin: Option<Builtin>,
-    /// An executable written against the program API, and its arguments. No shell reads them.
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    pub command: Vec<String>,
-}
-
-/// The programs that are part of sharedq.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Builtin {
-    /// Replies with the text that follows the transaction code.
-    Echo,
-}
-
-/// A kind of input message, and what processes it.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
-#[non_exhaustive]
-pub struct Transaction {
-    /// The first word of the input.
-    pub code: Name,
-    /// The program that processes it.
-    pub program: Name,
-    /// The systems that may run it. If none is named, all may.
-    #[serde(default)]
-    pub systems: Vec<Name>,
-    /// How often a message may fail before it is suspended.
-    #[serde(default = "Transaction::default_attempts")]
-    pub attempts: u32,
-}
-
-impl Default for Config {
+impl Default for Structures {
     fn default() -> Self {
-        let echo = Name::literal("ECHO");
-        let system = |name, cqs| System::new(Name::literal(name), Name::literal(cqs));
-        Self {
-            durability: Durability::default(),
-            facilities: vec![Facility { name: Name::literal("CF01"), folder: None }],
-            structures: Structures::default(),
-            systems: vec![system("IMSA", "CQSA"), system("IMSB", "CQSB")],
-            programs: vec![Program {
-                name: echo,
-                builtin: Some(Builtin::Echo),
-                command: Vec::new(),
-            }],
-            transactions: vec![Transaction {
-                code: echo,
-                program: echo,
-                systems: Vec::new(),
-                attempts: Transaction::default_attempts(),
-            }],
-        }
+        let msgq = Structure::default();
+        let emhq =
+            Structure { name: "EMHQ".into(), initial_size: MIB, log_buffer: MIB, ..msgq.clone() };
+        Self { msgq, emhq }
     }
 }
 
 impl Default for Structure {
     fn default() -> Self {
         Self {
-            name: Name::literal("MSGQ"),
+            name: "MSGQ".into(),
             initial_size: 8 * MIB,
             size: 4096 * MIB,
             overflow_size: 0,
@@ -230,6 +228,50 @@ impl Default for Structure {
 }
 
 impl Config {
+    /// The system called `name`.
+    pub fn system(&self, name: Name) -> Option<&System> {
+        self.systems.iter().find(|system| system.name == name)
+    }
+
+    /// The structures that the facilities hold. There is an EMHQ if there are Fast Path regions.
+    pub fn shared_structures(&self) -> Vec<StructureId> {
+        let mut shared = self.systems.iter().filter(|system| !system.private_queues);
+        let has_fast_path = shared
+            .any(|system| self.extra_regions(system).any(|region| region.fast_path.is_some()));
+        [StructureId::Messages]
+            .into_iter()
+            .chain(has_fast_path.then_some(StructureId::FastPath))
+            .collect()
+    }
+
+    /// The settings of a structure. A private one has those of the MSGQ, and its system's name.
+    pub fn structure(&self, id: StructureId) -> Structure {
+        match id {
+            StructureId::Messages => self.structures.msgq.clone(),
+            StructureId::FastPath => self.structures.emhq.clone(),
+            StructureId::Private(system) => Structure {
+                name: system.into(),
+                preference: vec![system],
+                ..self.structures.msgq.clone()
+            },
+        }
+    }
+
+    /// One definition for each region that `system` starts, in the order of their numbers.
+    pub fn regions_of(&self, system: &System) -> Vec<Region> {
+        let ordinary =
+            Region { count: system.regions, classes: system.classes.clone(), ..Region::default() };
+        let kinds = [&ordinary].into_iter().chain(self.extra_regions(system));
+        kinds.flat_map(|kind| vec![kind.clone(); kind.count as usize]).collect()
+    }
+
+    pub(crate) fn extra_regions(&self, system: &System) -> impl Iterator<Item = &Region> {
+        self.regions.iter().filter(|region| match &region.systems[..] {
+            [] => system.regions != 0,
+            named => named.contains(&system.name),
+        })
+    }
+
     /// The facilities that may hold `structure`, best first.
     pub fn preference(&self, structure: &Structure) -> Vec<Name> {
         match &structure.preference[..] {
@@ -240,41 +282,51 @@ impl Config {
 }
 
 impl Structure {
+    /// The most characters in its name.
+    pub const NAME_LEN: usize = 16;
     /// The values that `size` may have.
     pub const SIZES: RangeInclusive<u64> = 256 * 1024..=1024 * 1024 * MIB;
 }
 
+impl Facility {
+    /// A facility that makes its segments in the usual place.
+    pub fn new(name: Name) -> Self {
+        Self { name, folder: None }
+    }
+}
+
 impl System {
-    /// A system with the default settings.
-    pub fn new(name: Name, cqs: Name) -> Self {
+    /// A system with the default settings. With no `cqs` its queues are private.
+    pub fn new(name: Name, cqs: Option<Name>) -> Self {
         Self {
             name,
             cqs,
-            regions: Self::default_regions(),
-            xm: Self::default_xm(),
+            cqs_procedure: None,
+            prompts: false,
+            private_queues: cqs.is_none(),
+            regions: 2,
+            classes: Vec::new(),
+            logons: Logons::default(),
+            keep_truncated: true,
+            xm: true,
             hold: false,
             restart: Restart::default(),
         }
     }
 
-    fn default_regions() -> u32 {
-        2
+    /// Who serves its queues: its queue server, or else its own control region.
+    pub fn server(&self) -> Name {
+        self.cqs.unwrap_or(self.name)
     }
 
-    fn default_xm() -> bool {
-        true
+    /// The structure that holds its queues.
+    pub fn structure(&self) -> StructureId {
+        if self.private_queues { StructureId::Private(self.name) } else { StructureId::Messages }
     }
 }
 
-impl Transaction {
-    /// Whether the regions of `system` may process it.
-    pub fn runs_on(&self, system: Name) -> bool {
-        self.systems.is_empty() || self.systems.contains(&system)
-    }
-
-    fn default_attempts() -> u32 {
-        10
-    }
+fn yes() -> bool {
+    true
 }
 
 impl FromStr for Durability {

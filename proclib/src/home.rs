@@ -1,17 +1,63 @@
 //! The folder that holds a group's configuration and durable data.
 
 use std::env;
+use std::fmt;
 use std::fs::{DirBuilder, File};
 use std::io;
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
+use std::str::FromStr;
 
 use crate::config::Config;
+use crate::name::Name;
 use crate::toml_file::ConfigError;
 
 /// A group's folder. Each home is one group, and has nothing in common with any other.
+///
+/// A value also names the structure that queue operations on it reach: the MSGQ, unless it was
+/// made by [`with_structure`](Self::with_structure).
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Home(PathBuf);
+pub struct Home {
+    path: PathBuf,
+    structure: StructureId,
+}
+
+/// One of a group's structures. Each has its own segment, log and checkpoints.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[non_exhaustive]
+pub enum StructureId {
+    /// The plain queues, and those that the systems share (IBM: MSGQ).
+    #[default]
+    Messages,
+    /// The Fast Path messages that go from one system to another (IBM: EMHQ).
+    FastPath,
+    /// The queues of a system that shares none.
+    Private(Name),
+}
+
+impl fmt::Display for StructureId {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Messages => formatter.write_str("msgq"),
+            Self::FastPath => formatter.write_str("emhq"),
+            Self::Private(system) => write!(formatter, "private-{system}"),
+        }
+    }
+}
+
+impl FromStr for StructureId {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        match text.to_ascii_lowercase().as_str() {
+            "msgq" => Ok(Self::Messages),
+            "emhq" => Ok(Self::FastPath),
+            other => (other.strip_prefix("private-").and_then(|system| system.parse().ok()))
+                .map(Self::Private)
+                .ok_or("expected `msgq`, `emhq`, or `private-` and a system's name"),
+        }
+    }
+}
 
 /// Nothing says where the home is.
 #[derive(Debug, thiserror::Error)]
@@ -22,7 +68,28 @@ impl Home {
     /// The home at `path`, which need not exist yet.
     pub fn at(path: impl AsRef<Path>) -> Self {
         let path = path.as_ref();
-        Self(std::path::absolute(path).unwrap_or_else(|_| path.to_owned()))
+        let path = std::path::absolute(path).unwrap_or_else(|_| path.to_owned());
+        Self { path, structure: StructureId::Messages }
+    }
+
+    /// The same home, for queue operations on `structure`.
+    #[must_use]
+    pub fn with_structure(&self, structure: StructureId) -> Self {
+        Self { path: self.path.clone(), structure }
+    }
+
+    /// The structure that queue operations reach.
+    pub fn structure(&self) -> StructureId {
+        self.structure
+    }
+
+    /// The same home for each structure that has stored data, the MSGQ first.
+    pub fn stored_structures(&self) -> Vec<Self> {
+        let folders = std::fs::read_dir(self.data()).into_iter().flatten().flatten();
+        let mut found: Vec<StructureId> =
+            folders.filter_map(|folder| folder.file_name().to_str()?.parse().ok()).collect();
+        found.sort();
+        found.into_iter().map(|structure| self.with_structure(structure)).collect()
     }
 
     /// `$SHAREDQ_HOME`, else `$XDG_STATE_HOME/sharedq`, else `~/.local/state/sharedq`.
@@ -36,7 +103,7 @@ impl Home {
 
     /// The folder under which segments are made: `$SHAREDQ_SHM`, else `/dev/shm`.
     pub fn segment_root() -> PathBuf {
-        Self::at(path_from_env("SHAREDQ_SHM").unwrap_or_else(|| "/dev/shm".into())).0
+        Self::at(path_from_env("SHAREDQ_SHM").unwrap_or_else(|| "/dev/shm".into())).path
     }
 
     /// Makes `folder` and its missing parents, private to the user.
@@ -51,22 +118,35 @@ impl Home {
 
     /// The home's own folder.
     pub fn path(&self) -> &Path {
-        &self.0
+        &self.path
     }
 
     /// Where the durable data is.
     pub fn data(&self) -> PathBuf {
-        self.0.join("data")
+        self.path.join("data")
     }
 
     /// An item among the sockets, locks and other things that matter only while the group runs.
     pub fn runtime(&self, item: &str) -> PathBuf {
-        self.0.join("run").join(item)
+        self.path.join("run").join(item)
+    }
+
+    /// As [`runtime`](Self::runtime), for an item of which each structure has its own.
+    pub fn structure_runtime(&self, item: &str) -> PathBuf {
+        match self.structure {
+            StructureId::Messages => self.runtime(item),
+            other => self.runtime(&format!("{item}-{other}")),
+        }
+    }
+
+    /// The configuration that is read if no other is named. It need not exist.
+    pub fn config_file(&self) -> PathBuf {
+        self.path.join("sharedq.toml")
     }
 
     /// The configuration in `file`, else in the home's `sharedq.toml`, else the default one.
     pub fn config(&self, file: Option<&Path>) -> Result<Config, ConfigError> {
-        let own = self.0.join("sharedq.toml");
+        let own = self.config_file();
         match file {
             Some(file) => Config::from_file(file),
             None if own.symlink_metadata().is_ok() => Config::from_file(&own),

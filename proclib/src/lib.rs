@@ -5,16 +5,22 @@
 
 mod check;
 mod config;
+mod exit;
 mod home;
 mod name;
+mod resources;
+mod samples;
+mod text;
 mod toml_file;
 mod units;
 
-pub use config::{
-    Builtin, Config, Durability, Facility, Program, Restart, Structure, Structures, System,
-    Transaction,
-};
-pub use home::{Home, NoHome};
+pub use config::{Config, Durability, Facility, Logons, Restart, Structure, Structures, System};
+pub use exit::{Exit, ExitPoint};
+pub use home::{Home, NoHome, StructureId};
 pub use name::{BadName, Name};
+pub use resources::{
+    Builtin, Pcb, Program, Region, Routing, RoutingCode, Serial, Terminal, Transaction,
+};
+pub use text::read_text;
 pub use toml_file::ConfigError;
-pub use units::{parse_size, show_size};
+pub use units::{parse_kilobytes, parse_size, show_size};

@@ -3,10 +3,13 @@
 use std::fmt;
 use std::str::FromStr;
 
+use bincode::de::Decoder;
+use bincode::error::DecodeError;
+use bincode::{Decode, Encode};
 use serde::{Deserialize, Serialize};
 
 /// One to eight of `A-Z`, `0-9`, `@`, `#` and `$`. Lower case is accepted and folded.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, Encode)]
 #[serde(try_from = "String", into = "String")]
 pub struct Name([u8; Name::MAX_LEN]);
 
@@ -92,6 +95,15 @@ impl From<Name> for String {
         name.as_str().to_owned()
     }
 }
+
+impl<Context> Decode<Context> for Name {
+    fn decode<D: Decoder<Context = Context>>(decoder: &mut D) -> Result<Self, DecodeError> {
+        Self::from_padded(Decode::decode(decoder)?)
+            .map_err(|_| DecodeError::Other("a name is not valid"))
+    }
+}
+
+bincode::impl_borrow_decode!(Name);
 
 impl fmt::Display for Name {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {

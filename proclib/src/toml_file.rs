@@ -10,7 +10,7 @@ use encoding_rs::{Encoding, UTF_8};
 use toml::de::{DeTable, DeValue};
 
 use crate::check::{SHOWN, problems};
-use crate::config::{Config, MIB};
+use crate::config::{Config, MIB, Structures};
 
 const MAX_FILE_BYTES: u64 = 16 * MIB;
 
@@ -22,9 +22,7 @@ const END_OF_FILE_MARK: char = '\x1a';
 #[non_exhaustive]
 pub enum ConfigError {
     /// The file cannot be read.
-    #[error(
-        "cannot read the configuration {path:?}: {cause}\n  help: check the path and its permissions"
-    )]
+    #[error("cannot read {path:?}: {cause}\n  help: check the path and its permissions")]
     Unreadable {
         /// The file.
         path: PathBuf,
@@ -52,9 +50,13 @@ impl Config {
         for folder in config.facilities.iter_mut().filter_map(|facility| facility.folder.as_mut()) {
             *folder = base.join(&*folder).to_string_lossy().into_owned().into();
         }
-        for executable in
-            config.programs.iter_mut().filter_map(|program| program.command.first_mut())
-        {
+        for module in config.programs.iter_mut().filter_map(|program| program.module.as_mut()) {
+            *module = base.join(&*module).to_string_lossy().into_owned().into();
+        }
+        let commands = (config.programs.iter_mut().map(|program| &mut program.command))
+            .chain(config.terminals.iter_mut().map(|terminal| &mut terminal.print))
+            .chain(config.exits.iter_mut().map(|exit| &mut exit.command));
+        for executable in commands.filter_map(|command| command.first_mut()) {
             if executable.contains('/') {
                 *executable = base.join(&*executable).to_string_lossy().into_owned();
             }
@@ -73,6 +75,7 @@ impl Config {
         let mut config: Self = toml::from_str(text).map_err(syntax)?;
         let document = DeValue::Table(DeTable::parse(text).map_err(syntax)?.into_inner());
         config.drop_unusable_samples(&document);
+        config.default_emhq(&document);
         let problems = problems(&config);
         if problems.is_empty() {
             return Ok(config);
@@ -93,10 +96,29 @@ impl Config {
         toml::to_string(self).expect("the model holds only what TOML can express")
     }
 
-    /// A file with programs of its own has replaced the one that the sample transaction runs.
+    /// A file with programs or transactions of its own has replaced what the other samples need.
     fn drop_unusable_samples(&mut self, document: &DeValue<'_>) {
-        if document.get("program").is_some() && document.get("transaction").is_none() {
+        let has = |table| document.get(table).is_some();
+        if has("program") && !has("transaction") {
             self.transactions.clear();
+        }
+        if (has("program") || has("transaction")) && !has("region") {
+            self.regions.clear();
+        }
+    }
+
+    /// A table is read with the MSGQ's defaults, of which the EMHQ does not share all.
+    fn default_emhq(&mut self, document: &DeValue<'_>) {
+        let lacks = |key| locate(document, &format!("structure.emhq.{key}")).is_none();
+        let (emhq, default) = (&mut self.structures.emhq, Structures::default().emhq);
+        if lacks("name") {
+            emhq.name = default.name;
+        }
+        if lacks("initial_size") {
+            emhq.initial_size = default.initial_size;
+        }
+        if lacks("log_buffer") {
+            emhq.log_buffer = default.log_buffer;
         }
     }
 }

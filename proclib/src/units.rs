@@ -10,6 +10,16 @@ pub fn parse_size(text: &str) -> Option<u64> {
     text.trim().parse().ok().map(|size: bytesize::ByteSize| size.0)
 }
 
+/// Reads a size as a policy writes it: units of 1,024 bytes, or with K, M, G or T after it.
+pub fn parse_kilobytes(text: &str) -> Option<u64> {
+    let unit = ["K", "M", "G", "T"]
+        .into_iter()
+        .zip(0..)
+        .find_map(|(unit, power)| Some((text.strip_suffix(unit)?, power)));
+    let (number, power) = unit.unwrap_or((text, 0));
+    number.parse::<u64>().ok()?.checked_mul(1024 << (10 * power))
+}
+
 /// A size: a number of bytes, or text such as `"16 MiB"`.
 pub(crate) mod size {
     use serde::de::Error;

@@ -85,7 +85,7 @@ fn each_mistake_is_shown_with_its_place_and_remedy() {
         (
             "",
             "command = [\"./bin/payroll\", \"a/b\"]",
-            ["sharedq.toml:13:8", "either `command` or `builtin`"],
+            ["sharedq.toml:13:8", "either `command`, `module` or `builtin`"],
         ),
     ] {
         let error = error_of(&SAMPLE.replace(right, wrong));

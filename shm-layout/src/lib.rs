@@ -27,6 +27,6 @@ pub use futex::Futex;
 pub use journal::{Hold, JOURNAL_CAPACITY, Journal};
 pub use latch::{Holder, Latch};
 pub use presence::{Presence, await_absence, is_present};
-pub use process::{Credentials, ProcessIdentity, peer_credentials};
+pub use process::{Credentials, ProcessIdentity, end_with_parent, peer_credentials};
 pub use segment::{FileBytes, Format, Preamble, Segment, SegmentError, Table, View};
 pub use shared::{Bytes, Shared, Word, Word32, Word64};

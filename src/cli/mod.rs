@@ -9,11 +9,11 @@ mod irc;
 mod lines;
 mod output;
 mod queues;
-mod send;
 mod settings;
 mod status;
 mod stored;
 mod structure;
+mod transactions;
 
 use std::process::ExitCode;
 
@@ -54,7 +54,15 @@ enum Command {
     /// Run a command for each message
     Work(queues::Work),
     /// Enter transactions as a terminal, and print the replies
-    Send(send::Send),
+    Send(transactions::Send),
+    /// Be an interactive terminal
+    Term(transactions::Term),
+    /// Carry out one operator command: IMS, CQS, XCF or MVS
+    Cmd(transactions::Command),
+    /// Compile a COBOL or C program for the regions
+    Compile(transactions::Compile),
+    /// Run a program once, in a batch region
+    Batch(transactions::Batch),
     /// List the queues that have messages
     List,
     /// Show messages without taking them
@@ -89,6 +97,8 @@ enum Command {
     Ims(roles::Control),
     /// Run a dependent region, without a supervisor
     Region(roles::Region),
+    #[command(hide = true)]
+    Host(transactions::Host),
 }
 
 #[derive(Subcommand)]
@@ -97,6 +107,8 @@ enum RegionCommand {
     Control(roles::Control),
     /// Run a dependent region
     Dependent(roles::Region),
+    #[command(hide = true)]
+    Host(transactions::Host),
 }
 
 /// The `sharedq` command.
@@ -112,6 +124,11 @@ pub fn sharedq() -> ExitCode {
         Command::Get(get) => get.run(settings),
         Command::Work(work) => work.run(settings),
         Command::Send(send) => send.run(settings),
+        Command::Term(term) => term.run(settings),
+        Command::Cmd(command) => command.run(settings),
+        Command::Compile(compile) => compile.run(),
+        Command::Batch(batch) => batch.run(settings),
+        Command::Host(host) => host.run(),
         Command::List => status::list(settings),
         Command::Browse(browse) => browse.run(settings),
         Command::Purge(purge) => purge.run(settings),
@@ -149,6 +166,7 @@ pub fn ims_region() -> ExitCode {
         |Choice { command }, settings| match command {
             RegionCommand::Control(control) => control.run(settings),
             RegionCommand::Dependent(region) => region.run(settings),
+            RegionCommand::Host(host) => host.run(),
         },
     )
 }

@@ -4,8 +4,9 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::Result;
-use proclib::Home;
+use proclib::{Home, StructureId};
 
+use super::exit::{Exit, WRONG_USAGE};
 use crate::{Access, Builder, Client};
 
 #[derive(clap::Args)]
@@ -23,6 +24,9 @@ pub(super) struct Settings {
         value_name = "auto|xm|svc"
     )]
     pub(super) access: Access,
+    /// The structure that commands for queues and stored data work on [default: msgq]
+    #[arg(long, global = true, value_name = "msgq|emhq|private-ID")]
+    structure: Option<StructureId>,
     /// Print reports as JSON
     #[arg(long, global = true)]
     pub(super) json: bool,
@@ -32,12 +36,38 @@ pub(super) struct Settings {
 }
 
 impl Settings {
+    /// The home, for the structure that the command works on.
     pub(super) fn home(&self) -> Result<Home> {
+        let (home, structure) = (self.group_home()?, self.structure.unwrap_or_default());
+        if self.structure.is_some()
+            && !home.stored_structures().iter().any(|each| each.structure() == structure)
+        {
+            let known: Vec<_> =
+                home.stored_structures().iter().map(|each| each.structure().to_string()).collect();
+            let text = format!(
+                "the group has no structure {structure}\n  help: choose from: {}",
+                known.join(", ")
+            );
+            return Err(Exit::with(WRONG_USAGE, text));
+        }
+        Ok(home.with_structure(structure))
+    }
+
+    /// The home for each structure that a command works on which by default takes them all.
+    pub(super) fn homes(&self) -> Result<Vec<Home>> {
+        let (home, mut stored) = (self.home()?, self.group_home()?.stored_structures());
+        stored.retain(|_| self.structure.is_none());
+        Ok(if stored.is_empty() { vec![home] } else { stored })
+    }
+
+    /// The home, for a command that concerns the whole group.
+    pub(super) fn group_home(&self) -> Result<Home> {
         Ok(self.home.as_ref().map_or_else(Home::from_env, |path| Ok(Home::at(path)))?)
     }
 
     pub(super) fn builder(&self) -> Result<Builder> {
-        Ok(Client::builder().home(self.home()?.path()).access(self.access))
+        let home = self.home()?;
+        Ok(Client::builder().home(home.path()).structure(home.structure()).access(self.access))
     }
 
     pub(super) fn connect(&self) -> Result<Client> {

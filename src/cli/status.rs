@@ -5,13 +5,13 @@ use std::time::Duration;
 
 use anyhow::Result;
 use cf_emulator::members;
-use proclib::show_size;
+use proclib::{StructureId, System, show_size};
 use serde::Serialize;
 use serde_json::json;
 
 use super::output::{emit, emit_json, printable, table};
 use super::settings::Settings;
-use crate::{Overflow, QueueKind, Report, Shelf, StructureStatus};
+use crate::{Client, Overflow, QueueKind, Report, Shelf, StructureStatus};
 
 /// How long `status` waits for a queue server before it shows the processes alone.
 const PATIENCE: Duration = Duration::from_secs(10);
@@ -20,6 +20,7 @@ const PATIENCE: Duration = Duration::from_secs(10);
 #[derive(Default, Serialize)]
 struct Queue {
     name: String,
+    structure: String,
     r#type: &'static str,
     ready: u32,
     locked: u32,
@@ -34,23 +35,51 @@ struct Queue {
 
 pub(super) fn status(settings: &Settings) -> Result<()> {
     let home = settings.home()?;
-    let asked = settings
-        .builder()?
-        .patience(PATIENCE)
-        .connect()
-        .and_then(|client| Ok((client.status()?, client)));
+    let config = ims_region::definitions::in_force(&home)
+        .ok()
+        .filter(|_| home.structure() == StructureId::Messages);
+    let mut structures = vec![home.structure()];
+    if let Some(config) = &config {
+        let shared = config
+            .shared_structures()
+            .into_iter()
+            .filter(|_| config.systems.iter().any(|system| !system.private_queues));
+        structures = shared
+            .chain(
+                config.systems.iter().filter(|system| system.private_queues).map(System::structure),
+            )
+            .collect();
+    }
+    let ask = |structure, patience| {
+        let client = Client::builder()
+            .home(home.path())
+            .access(settings.access)
+            .structure(structure)
+            .patience(patience)
+            .connect()?;
+        Ok::<_, crate::Error>((client.status()?, client))
+    };
+    let asked = ask(structures[0], PATIENCE);
+    // A structure that is out of reach, as that of a private system which is down, is left out.
+    let others =
+        structures[1..].iter().filter_map(|&structure| ask(structure, Duration::ZERO).ok());
+    let reports: Vec<Report> = asked
+        .iter()
+        .map(|(report, _)| report.clone())
+        .chain(others.map(|(report, _)| report))
+        .collect();
     let members = members::list(&home);
     if members.is_empty() {
         return Ok(asked.map(drop)?);
     }
-    let queues = asked.as_ref().map(|(report, _)| queues_of(report)).unwrap_or_default();
+    let queues: Vec<_> = reports.iter().flat_map(queues_of).collect();
     let answer = asked.as_ref().ok();
     if settings.json {
         let process = |each: &members::Member| json!({"role": each.seat.role.as_str(), "name": each.seat.name, "pid": each.pid, "ready": each.is_ready});
         emit_json(&json!({
             "processes": members.iter().map(process).collect::<Vec<_>>(),
             "queues": queues,
-            "structures": Vec::from_iter(answer.map(|(report, _)| structure_json(&report.structure))),
+            "structures": reports.iter().map(|report| structure_json(&report.structure)).collect::<Vec<_>>(),
             "access": answer.map(|(_, client)| json!({"path": client.path().to_string(), "why_not_xm": client.why_not_xm()})),
         }))?;
     } else {
@@ -65,12 +94,12 @@ pub(super) fn status(settings: &Settings) -> Result<()> {
             ]
         }));
         emit(table(&rows, |column| column == 2))?;
-        if let Some((report, client)) = answer {
+        if let Some((_, client)) = answer {
             let reason =
                 client.why_not_xm().map(|reason| format!(", because {reason}")).unwrap_or_default();
             emit(format!(
                 "\n{}this client is on the {} path{reason}\n\n{}",
-                describe(&report.structure),
+                reports.iter().map(|report| describe(&report.structure)).collect::<String>(),
                 client.path(),
                 queue_table(&queues)
             ))?;
@@ -92,10 +121,11 @@ fn queues_of(report: &Report) -> Vec<Queue> {
         let key = (whole != QueueKind::Plain.as_str(), whole, name);
         let queue = queues.entry(key).or_insert_with(|| Queue {
             name: name.into(),
+            structure: report.structure.name.clone(),
             r#type: whole,
             ..Queue::default()
         });
-        let all = status.ready + status.locked + status.delayed;
+        let all = status.total();
         match status.name.shelf() {
             Shelf::Suspended => queue.suspended = all,
             Shelf::Cold => queue.cold = all,
@@ -119,12 +149,27 @@ fn queue_table(queues: &[Queue]) -> String {
         return "no queue has messages\n".into();
     }
     let mut rows = vec![
-        ["QUEUE", "TYPE", "READY", "LOCKED", "DELAYED", "SUSPENDED", "COLD", "OLDEST", "OVERFLOW"]
-            .map(String::from)
-            .to_vec(),
+        [
+            "QUEUE",
+            "STRUCTURE",
+            "TYPE",
+            "READY",
+            "LOCKED",
+            "DELAYED",
+            "SUSPENDED",
+            "COLD",
+            "OLDEST",
+            "OVERFLOW",
+        ]
+        .map(String::from)
+        .to_vec(),
     ];
     for queue in queues {
-        let mut row = vec![printable(queue.name.as_bytes(), usize::MAX), queue.r#type.into()];
+        let mut row = vec![
+            printable(queue.name.as_bytes(), usize::MAX),
+            queue.structure.clone(),
+            queue.r#type.into(),
+        ];
         row.extend(
             [queue.ready, queue.locked, queue.delayed, queue.suspended, queue.cold]
                 .map(|count| count.to_string()),
@@ -135,7 +180,7 @@ fn queue_table(queues: &[Queue]) -> String {
         ]);
         rows.push(row);
     }
-    table(&rows, |column| (2..=7).contains(&column))
+    table(&rows, |column| (3..=8).contains(&column))
 }
 
 fn durability(structure: &StructureStatus) -> &'static str {

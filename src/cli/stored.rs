@@ -13,7 +13,16 @@ use super::output::{emit, emit_json, remark, show_id, write_error};
 use super::settings::{Settings, parse_id};
 
 pub(super) fn verify(settings: &Settings) -> Result<()> {
-    let found = recovery::verify(&settings.home()?)?;
+    let mut each = settings.homes()?.into_iter().map(|home| recovery::verify(&home));
+    let mut found = each.next().context("there is no structure")??;
+    for more in each {
+        let more = more?;
+        found.problems.extend(more.problems);
+        found.messages += more.messages;
+        found.checkpoints += more.checkpoints;
+        found.log_bytes += more.log_bytes;
+        found.has_torn_tail |= more.has_torn_tail;
+    }
     if settings.json {
         emit_json(&json!({
             "ok": found.problems.is_empty(),

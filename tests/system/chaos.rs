@@ -85,7 +85,9 @@ fn strike(
             std::thread::sleep(Duration::from_millis(pause));
             signal(Signal::CONT);
         }
-        15 => drop(group.run("structure rebuild")),
+        15 => {
+            drop(group.run(["structure rebuild", "structure rebuild --structure emhq"][index % 2]))
+        }
         16 if is_disk => group.delete_segments(),
         _ => signal(Signal::KILL),
     }
@@ -124,6 +126,72 @@ fn converse(group: &Group, access: sharedq::Access, is_done: &AtomicBool) -> usi
     }
     terminal.logoff().unwrap();
     entered
+}
+
+/// Waits for the answer to one input.
+fn ask(desk: &mut Desk, text: &str) -> sharedq::terminal::Output {
+    let number = desk.enter(text);
+    while !desk.poll(Duration::from_millis(100)) {}
+    let output = desk.output();
+    assert_eq!(output.answers, Some(number), "{}", text_of(&output));
+    output
+}
+
+/// Keeps one conversation going. A step that is lost or doubled shows in the sum.
+fn tally(group: &Group, is_done: &AtomicBool) -> usize {
+    let (mut desk, mut sum) = (group.desk("IMS"), 0);
+    ask(&mut desk, "TALLY 0");
+    while !is_done.load(Ordering::Relaxed) {
+        sum += 1;
+        assert_eq!(text_of(&ask(&mut desk, "1")), sum.to_string());
+        std::thread::sleep(Duration::from_millis(2));
+    }
+    ask(&mut desk, "END");
+    desk.logoff();
+    sum
+}
+
+/// Enters Fast Path inputs, of which two in three also send a message to a second terminal. That
+/// must get exactly the numbers of those that were not turned away, in their order.
+fn fast_path(group: &Group, is_done: &AtomicBool) -> usize {
+    let (mut desk, mut witness) = (group.desk("IMS"), group.desk("IMS lterm=WITNESS"));
+    let mut answered = 0;
+    for number in (0..).take_while(|_| !is_done.load(Ordering::Relaxed)) {
+        let (code, is_told) = (["LOCAL", "GLOBAL"][number % 2], number % 3 != 0);
+        let copy = if is_told { format!(" tell=WITNESS={number}") } else { String::new() };
+        let output = ask(&mut desk, &format!("{code} say={number}{copy}"));
+        let text = text_of(&output);
+        if output.kind == Kind::Failure {
+            assert!(text.starts_with("DFS2533") || text.starts_with("DFS2529I"), "{text}");
+        } else {
+            answered += 1;
+            assert_eq!(text, number.to_string());
+            while is_told && !witness.poll(Duration::from_millis(100)) {}
+            assert!(!is_told || witness.read() == text, "the message of {number} is out of place");
+        }
+        std::thread::sleep(Duration::from_millis(2));
+    }
+    assert!(!witness.poll(Duration::ZERO));
+    [desk, witness].into_iter().for_each(Desk::logoff);
+    answered
+}
+
+/// Keeps several inputs of a serial transaction queued. Their replies must come in their order.
+fn serial(group: &Group, is_done: &AtomicBool) -> usize {
+    let (mut desk, mut entered, mut answered) = (group.desk("IMS"), 0, 0);
+    while !is_done.load(Ordering::Relaxed) || answered < entered {
+        while entered < answered + 8 && !is_done.load(Ordering::Relaxed) {
+            desk.enter(&format!("SERIAL {entered}"));
+            entered += 1;
+        }
+        if desk.poll(Duration::from_millis(100)) {
+            assert_eq!(desk.read(), answered.to_string());
+            answered += 1;
+        }
+        std::thread::sleep(Duration::from_millis(2));
+    }
+    desk.logoff();
+    answered
 }
 
 /// Returns how many messages went through the lane.
@@ -179,13 +247,29 @@ fn check_history(group: &Group, lane: &str, keeps_order: bool) -> usize {
 
 fn survives_chaos(durability: &str) {
     let (kills, seed) = (setting("CHAOS_KILLS", 250), setting("CHAOS_SEED", 1));
-    let group = Group::new(&format!("durability = '{durability}'\n{SMALL}stall_limit = '500ms'\n"))
-        .started();
+    let structures =
+        format!("{SMALL}stall_limit = '500ms'\n[structure.emhq]\nstall_limit = '500ms'\n");
+    let programs = "[[program]]\nname = 'ECHO'\nbuiltin = 'echo'\n[[program]]\nname = 'TALLY'\nbuiltin = 'tally'\n";
+    let codes = [
+        "ECHO program = 'ECHO'",
+        "TALLY program = 'TALLY'; scratch_pad = 64",
+        "SERIAL program = 'ECHO'; serial = 'group'",
+        "LOCAL fast_path = 'local-first'",
+        "GLOBAL fast_path = 'global-only'",
+    ];
+    let settings = format!(
+        "durability = '{durability}'\n{structures}{programs}[[region]]\nfast_path = 'ORDERS'\n"
+    );
+    let group = Group::obedient(&settings, &codes).started();
     let (mut clients, mut random, is_done) =
         (start_clients(&group), fastrand::Rng::with_seed(seed), AtomicBool::new(false));
-    let transactions: usize = std::thread::scope(|scope| {
+    let transactions: Vec<usize> = std::thread::scope(|scope| {
         let (group, is_done) = (&group, &is_done);
-        let terminals = PATHS.map(|access| scope.spawn(move || converse(group, access, is_done)));
+        let mut terminals =
+            Vec::from(PATHS.map(|access| scope.spawn(move || converse(group, access, is_done))));
+        terminals.extend(
+            [tally, fast_path, serial].map(|drive| scope.spawn(move || drive(group, is_done))),
+        );
         let struck = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| {
             let mut done = 0;
             while done < kills && !terminals.iter().any(|terminal| terminal.is_finished()) {
@@ -197,7 +281,7 @@ fn survives_chaos(durability: &str) {
         }));
         is_done.store(true, Ordering::Relaxed);
         struck.unwrap();
-        terminals.into_iter().map(|terminal| terminal.join().unwrap()).sum()
+        terminals.into_iter().map(|terminal| terminal.join().unwrap()).collect()
     });
     clients.retain(|client| !client.is_producer);
     // Seen from another process, which the stall limit may kill without ending the test.
@@ -211,13 +295,15 @@ fn survives_chaos(durability: &str) {
         .map(|(lane, _, relays, _)| check_history(&group, lane, relays.len() == 1))
         .sum();
     group.verify();
+    assert!(!transactions.contains(&0), "{transactions:?}");
     let log = group.messages();
     assert!(
         !log.contains("panicked") && !log.contains("does not fit") && !log.contains("disagree"),
         "{log}"
     );
     println!(
-        "{durability}: {kills} kills, {messages} messages and {transactions} transactions, none lost or committed twice"
+        "{durability}: {kills} kills, {messages} messages; none lost or committed twice of {transactions:?} inputs \
+         (by XM, by SVC, of a conversation, Fast Path, serial)"
     );
 }
 

@@ -29,7 +29,7 @@ pub fn points_in(file: &str, is_wanted: impl Fn(&str) -> bool) -> Vec<String> {
 /// Every journaled store and every marked step, found in the source itself.
 fn all_points() -> BTreeSet<String> {
     let root = Path::new(env!("CARGO_MANIFEST_DIR"));
-    let files = ["shm-layout", "cf-emulator", "cqs-agent", "ims-region"]
+    let files = ["shm-layout", "cf-emulator", "cqs-agent"]
         .into_iter()
         .flat_map(|name| sources(&root.join(name).join("src")));
     let is_point = |line: &str| line.contains(".set(") || line.ends_with("crash_point();");

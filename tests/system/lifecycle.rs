@@ -22,7 +22,7 @@ fn with_no_configuration_up_starts_two_systems_and_down_leaves_no_process_or_seg
         .collect();
     assert_eq!(
         seats.join(", "),
-        "supervisor SHAREDQ, cf CF01, cqs CQSA, cqs CQSB, ims IMSA, ims IMSB, region IMSA.1, region IMSA.2, region IMSB.1, region IMSB.2"
+        "supervisor SHAREDQ, cf CF01, cqs CQSA, cqs CQSB, ims IMSA, ims IMSB, region IMSA.1, region IMSA.2, region IMSA.3, region IMSB.1, region IMSB.2, region IMSB.3"
     );
     assert_eq!(status["structures"][0]["durability"], "disk");
     group.run("put kept text").ok();
@@ -65,7 +65,7 @@ fn a_group_that_is_not_running_is_a_clear_error() {
 fn a_wrong_configuration_starts_nothing() {
     let group = Group::new("[structure.msgq]\nsize = \"plenty\"\n");
     group.run("up --detach").fails(2, &["sharedq.toml:2:8", "expected a size"]);
-    group.run("up --detach --config missing.toml").fails(2, &["cannot read the configuration"]);
+    group.run("up --detach --config missing.toml").fails(2, &["cannot read \"missing.toml\""]);
     group.configure(LEAN);
     group.run("cqs --name CQSX").fails(2, &["no system has the queue server CQSX"]);
     assert!(group.members().is_empty() && !group.home.data().exists());

@@ -281,7 +281,7 @@ fn a_peer_that_sends_rubbish_or_never_reads_affects_only_itself() {
         let mut half_a_frame =
             UnixStream::connect(group.home.runtime(&format!("{folder}/{name}.sock"))).unwrap();
         half_a_frame.write_all(&[200, 0, 0, 0, 1]).unwrap();
-        for _ in 0..300 {
+        for round in (0..150_u8).chain(0..150) {
             let mut link = irc_xm::Directory::at(group.home.runtime(folder))
                 .connect(name, Access::Svc)
                 .unwrap();
@@ -289,7 +289,7 @@ fn a_peer_that_sends_rubbish_or_never_reads_affects_only_itself() {
             let greeting: &[u8] = if folder == "cqs" {
                 &[1, 7, 0, 0, 0, 0, 0, 0, 0, 0, 0]
             } else {
-                b"\x01\x00RUBBISH \x07"
+                &[&b"\x02\0\0\0RUBBISH"[..], &[b'A' + round % 26], b"\x01\0\x07\0"].concat()
             };
             link.switch(greeting).unwrap();
             assert_eq!(link.receive(Some(PATIENCE)).unwrap()[0], 0, "the greeting is accepted");

@@ -17,7 +17,7 @@ fn two_systems(more: &str) -> Group {
     let group = Group::new("");
     let mut config = format!(
         "[[system]]\nname = 'IMSA'\ncqs = 'CQSA'\nregions = 1\n[[system]]\nname = 'IMSB'\ncqs = 'CQSB'\nregions = 1\n{more}\n\
-         [[program]]\nname = 'ACTOR'\ncommand = [{:?}, 'program', {:?}]\n[[program]]\nname = 'ECHO'\nbuiltin = 'echo'\n\
+         [[program]]\nname = 'ACTOR'\ncommand = [{:?}, 'program', {:?}]\nresident = true\n[[program]]\nname = 'ECHO'\nbuiltin = 'echo'\n\
          [[program]]\nname = 'MISSING'\ncommand = ['./missing']\n",
         example("test-actor"),
         group.folder.path()
@@ -95,7 +95,7 @@ fn a_transaction_entered_on_one_system_is_processed_on_another_and_answered_on_t
 
         let reply = terminal.exchange(PATIENCE).unwrap().remove(0);
         assert_eq!(
-            (&reply.system[..], reply.is_local, &reply.segments[1][..]),
+            (reply.system.as_str(), reply.is_local, &reply.segments[1][..]),
             ("IMSB", false, &b"hello"[..])
         );
         assert_eq!(

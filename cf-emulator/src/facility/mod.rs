@@ -8,6 +8,7 @@ mod carry;
 mod deaths;
 mod offload;
 mod placement;
+mod policy;
 mod segments;
 mod space;
 
@@ -19,13 +20,15 @@ use proclib::{Config, Home, Name};
 use shm_layout::{Spin, crash_point};
 
 pub use carry::Carried;
-pub use placement::Placement;
-pub use segments::{Retirement, dismantle};
+pub use placement::{Placement, relink};
+pub use policy::{is_change_pending, policy, policy_path};
+pub use segments::{Retirement, dismantle, erase};
 
 use crate::connector::Connector;
+use crate::crew::{OnReady, for_each_structure};
 use crate::error::Error;
 use crate::identity::Profile;
-use crate::members::{Membership, Role, Seat};
+use crate::members::{Role, Seat};
 use crate::settings::{Settings, units_in};
 use crate::store::Store;
 use crate::structure::Structure;
@@ -33,11 +36,24 @@ use crate::structure::Structure;
 /// How often the facility looks round when nobody posts it.
 const TICK: Duration = Duration::from_millis(100);
 
-/// Runs the facility called `name` until `stop` is set. Its structure stays in memory.
+/// Runs the facility called `name` until `stop` is set. Its structures stay in memory.
 pub fn run(home: &Home, config: &Config, name: Name, stop: &AtomicBool) -> Result<(), Error> {
     let membership = Seat::new(Role::Facility, name).take(home)?;
+    for_each_structure(home, config, membership, stop, |home, on_ready| {
+        hold(home, config, name, stop, on_ready)
+    })
+}
+
+/// Does a facility's work for the one structure that `home` names, until `stop` is set.
+pub fn hold(
+    home: &Home,
+    config: &Config,
+    name: Name,
+    stop: &AtomicBool,
+    on_ready: OnReady<'_>,
+) -> Result<(), Error> {
     let store = Arc::new(Store::create(home)?);
-    let mut facility = Facility { home, config, name, stop, store, membership, least_units: 0 };
+    let mut facility = Facility { home, config, name, stop, store, on_ready, least_units: 0 };
     while let Some(_ownership) = facility.await_ownership()? {
         facility.own_structure()?;
     }
@@ -50,7 +66,7 @@ struct Facility<'a> {
     name: Name,
     stop: &'a AtomicBool,
     store: Arc<Store>,
-    membership: Membership,
+    on_ready: OnReady<'a>,
     /// What the stored messages need, if that is more than the size setting gives.
     least_units: u32,
 }
@@ -85,10 +101,12 @@ impl Facility<'_> {
         Ok(())
     }
 
+    fn definition(&self) -> proclib::Structure {
+        policy::next_definition(self.home, self.config)
+    }
+
     fn settings(&self) -> Settings {
-        let mut definition = self.config.structures.msgq.clone();
-        definition.size = Placement::read(self.home).size.unwrap_or(definition.size);
-        let mut settings = Settings::new(&definition, self.config.durability, self.name);
+        let mut settings = Settings::new(&self.definition(), self.config.durability, self.name);
         settings.max_units = settings.max_units.max(self.least_units);
         settings.salt = self.store.salt();
         settings
@@ -113,7 +131,7 @@ impl Facility<'_> {
         crash_point();
         let own = self.config.facilities.iter().find(|facility| facility.name == self.name);
         let root = own.and_then(|own| own.folder.clone()).unwrap_or_else(Home::segment_root);
-        let initial_units = units_in(self.config.structures.msgq.initial_size);
+        let initial_units = units_in(self.definition().initial_size);
         segments::allocate(&self.store, &root, self.settings(), initial_units).map(Arc::new)
     }
 
@@ -148,7 +166,7 @@ impl Facility<'_> {
             if !space.provide(structure) {
                 // From here on, puts work for a while even if this process dies.
                 if !is_announced && space.has_log() {
-                    is_announced = self.membership.announce_ready().map(|()| true)?;
+                    is_announced = (self.on_ready)().map(|()| true)?;
                 }
                 structure.header.requests.facility.wait(TICK, &mut Spin::never());
             }

@@ -28,7 +28,7 @@ pub struct Placement {
 impl Placement {
     /// What is decided at present.
     pub fn read(home: &Home) -> Self {
-        let text = fs::read_link(home.runtime("placement")).unwrap_or_default();
+        let text = fs::read_link(home.structure_runtime("placement")).unwrap_or_default();
         let (facility, size) =
             text.to_str().and_then(|text| text.split_once(',')).unwrap_or_default();
         Self {
@@ -42,12 +42,12 @@ impl Placement {
     pub fn write(self, home: &Home) -> Result<(), Error> {
         let facility = self.facility.map(String::from).unwrap_or_default();
         let size = self.size.map(|size| size.to_string()).unwrap_or_default();
-        relink(format!("{facility},{size}").as_ref(), &home.runtime("placement"))
+        relink(format!("{facility},{size}").as_ref(), &home.structure_runtime("placement"))
     }
 }
 
 /// Points the symbolic link `link` at `target`, atomically.
-pub(super) fn relink(target: &std::path::Path, link: &std::path::Path) -> Result<(), Error> {
+pub fn relink(target: &std::path::Path, link: &std::path::Path) -> Result<(), Error> {
     let draft = link.with_extension(std::process::id().to_string());
     let _ = fs::remove_file(&draft);
     symlink(target, &draft)
@@ -59,10 +59,10 @@ impl Facility<'_> {
     /// Stands by until the structure is this facility's to hold. Returns `None` if it is told to
     /// stop first.
     pub(super) fn await_ownership(&mut self) -> Result<Option<Presence>, Error> {
-        let preference = self.config.preference(&self.config.structures.msgq);
-        let rank = preference.iter().position(|&name| name == self.name);
         let mut vacant_since = Instant::now();
         while !self.is_stopping() {
+            let preference = self.config.preference(&self.definition());
+            let rank = preference.iter().position(|&name| name == self.name);
             let placement = Placement::read(self.home);
             let placed = placement.facility.filter(|placed| preference.contains(placed));
             let turns = match placed {
@@ -84,7 +84,7 @@ impl Facility<'_> {
                 Some(_) => {}
             }
             if turns != Some(0) {
-                self.membership.announce_ready()?;
+                (self.on_ready)()?;
             }
             std::thread::sleep(if turns == Some(0) { TICK / 10 } else { TICK });
         }

@@ -60,7 +60,25 @@ pub fn dismantle(home: &Home, retirement: Retirement) -> Result<(), Error> {
     if retirement == Retirement::Delete {
         carry::discard(&store)?;
     }
-    if home.runtime("placement").is_symlink() { Placement::default().write(home) } else { Ok(()) }
+    if home.structure_runtime("placement").is_symlink() {
+        Placement::default().write(home)
+    } else {
+        Ok(())
+    }
+}
+
+/// Removes the log and the checkpoints of a structure that has been dismantled.
+pub fn erase(home: &Home) -> Result<(), Error> {
+    let folder = Store::folder_in(home);
+    // Renamed first, so that a death in the middle leaves no half of a store.
+    let doomed = folder.with_extension("erased");
+    let _ = fs::remove_dir_all(&doomed);
+    if !folder.exists() {
+        return Ok(());
+    }
+    crate::disk::rename(&folder, &doomed)
+        .and_then(|()| fs::remove_dir_all(&doomed))
+        .map_err(Error::io("erase", &folder))
 }
 
 pub(super) fn allocate(
@@ -74,7 +92,7 @@ pub(super) fn allocate(
     settings.epoch =
         log::list(store)?.iter().map(|file| file.epoch).fold(store.epoch(), u64::max) + 1;
     let folder = root.join(store.segment_folder_name());
-    let path = folder.join("msgq");
+    let path = folder.join(store.path("").file_name().unwrap_or_default());
     // The link comes first: whatever is made below can then be found and removed after a death.
     relink(&path, &store.path("segment"))?;
     crash_point();

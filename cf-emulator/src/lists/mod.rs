@@ -2,6 +2,7 @@
 
 mod audit;
 mod body;
+mod choice;
 mod entry;
 mod links;
 mod marks;
@@ -13,6 +14,7 @@ mod sublist;
 mod timers;
 
 pub use body::{Body, elements_for};
+pub use choice::{Claim, Concurrency};
 pub use entry::{Entry, Facts, NONRECOVERABLE};
 pub use marks::MarkKey;
 pub use monitor::Waiting;

@@ -7,6 +7,7 @@
 
 use shm_layout::Word;
 
+use super::choice::Claim;
 use super::pool::Kind;
 use super::sublist::Sublist;
 use crate::change::Change;
@@ -43,10 +44,11 @@ fn owner_of(monitor: &MonitorBlock) -> Result<Token, Error> {
 
 impl<'s> Change<'s> {
     /// Registers the caller's interest in a sublist. It must not have one already.
-    pub fn register_interest(&mut self, sublist: Sublist<'s>) -> Result<(), Error> {
+    pub fn register_interest(&mut self, sublist: Sublist<'s>, claim: Claim) -> Result<(), Error> {
         let slot = self.structure.slot(self.me);
         let number = self.make_monitor(sublist, ON_INTERESTS)?;
         self.structure.monitor(number)?.next_of_owner.init(slot.monitors.get());
+        self.structure.monitor(number)?.claim.init(claim.to_word());
         self.hold.set(&slot.monitors, number);
         // It starts as fired, so that the next read looks at the sublist and arms it.
         self.push_back(&slot.events, number)
@@ -63,24 +65,6 @@ impl<'s> Change<'s> {
             self.save()?;
         }
         Ok(())
-    }
-
-    /// A sublist of the caller's interests that has a ready entry. They take turns. Monitors of
-    /// empty ones are armed on the way, which commits what has been done so far.
-    pub fn next_signalled(&mut self) -> Result<Option<Sublist<'s>>, Error> {
-        let events = &self.structure.slot(self.me).events;
-        while events.head.get() != 0 {
-            let number = events.head.get();
-            let sublist = self.structure.sublist(self.structure.monitor(number)?.sublist.get())?;
-            self.unlink(events, number)?;
-            if sublist.ready() != 0 {
-                self.push_back(events, number)?;
-                return Ok(Some(sublist));
-            }
-            self.arm(number, sublist)?;
-            self.save()?;
-        }
-        Ok(None)
     }
 
     /// Says that the caller, having found nothing, is about to sleep.
@@ -208,7 +192,7 @@ impl<'s> Change<'s> {
         Ok(number)
     }
 
-    fn arm(&mut self, number: u32, sublist: Sublist<'s>) -> Result<(), Error> {
+    pub(super) fn arm(&mut self, number: u32, sublist: Sublist<'s>) -> Result<(), Error> {
         self.hold.set(&self.structure.monitor(number)?.is_armed, 1);
         self.push_back(&sublist.block.armed, number)
     }

@@ -20,6 +20,9 @@ use crate::structure::Structure;
 const RELIEF_PERCENT: u64 = 20;
 const MAX_CHOSEN: usize = 512;
 
+/// The tier word of a sublist that stays in the primary structure until it is empty.
+const EXEMPT: u32 = 3;
+
 /// The account that a sublist's space is charged to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Tier {
@@ -51,6 +54,10 @@ pub struct Usage {
     pub bodies: u64,
     /// The entries, queues, monitors and marks: a number, not bytes.
     pub blocks: u64,
+    /// The pieces in which long messages are kept: a number too.
+    pub elements: u64,
+    /// How many blocks there is memory for at present, and how many elements.
+    pub capacity: u64,
     /// Charged to the primary structure.
     pub primary: u64,
     /// What the primary structure can hold, given its size and the free memory.
@@ -97,6 +104,8 @@ impl Structure {
         Usage {
             bodies: guarded.body_bytes.get(),
             blocks: guarded.blocks.used.get().into(),
+            elements: guarded.elements.used.get().into(),
+            capacity: self.capacity().into(),
             primary: (self.units_in(Tier::Primary) + self.units_in(Tier::Restricted)) * UNIT_BYTES,
             primary_limit: primary_limit * UNIT_BYTES,
             overflow: self.units_in(Tier::Overflow) * UNIT_BYTES,
@@ -156,12 +165,32 @@ impl<'s> Change<'s> {
         }
     }
 
+    /// Takes a sublist out of overflow, and keeps it from being chosen again until it is empty.
+    pub fn exempt_from_overflow(&mut self, sublist: Sublist<'s>) {
+        if sublist.block.units.get() != 0 {
+            self.change_account(sublist, EXEMPT);
+        }
+    }
+
+    fn change_account(&mut self, sublist: Sublist<'s>, tier_word: u32) {
+        let (accounts, units) =
+            (&self.structure.header.guarded.units, sublist.block.units.get().cast_signed());
+        self.count(&accounts[sublist.tier() as usize], units.wrapping_neg());
+        self.hold.set(&sublist.block.tier, tier_word);
+        self.count(&accounts[sublist.tier() as usize], units);
+    }
+
     #[cold]
     fn overflow_largest(&mut self) -> Result<(), Error> {
         let structure = self.structure;
         let guarded = &structure.header.guarded;
         let mut largest = self.sublists().collect::<Result<Vec<_>, _>>()?;
-        largest.retain(|sublist| sublist.tier() == Tier::Primary && sublist.block.units.get() != 0);
+        largest.retain(|sublist| {
+            sublist.block.tier.get() == Tier::Primary as u32 && sublist.block.units.get() != 0
+        });
+        if largest.is_empty() {
+            return Ok(());
+        }
         largest.sort_by_key(|sublist| Reverse(sublist.block.units.get()));
         let target = structure.units_in(Tier::Primary) * (100 - RELIEF_PERCENT) / 100;
         for sublist in largest.into_iter().take(MAX_CHOSEN) {
@@ -169,9 +198,7 @@ impl<'s> Change<'s> {
             let fits =
                 structure.units_in(Tier::Overflow) + u64::from(units) <= structure.limits().1;
             let tier = if fits { Tier::Overflow } else { Tier::Restricted };
-            self.hold.set(&sublist.block.tier, tier as u32);
-            self.count(&guarded.units[Tier::Primary as usize], units.cast_signed().wrapping_neg());
-            self.count(&guarded.units[tier as usize], units.cast_signed());
+            self.change_account(sublist, tier as u32);
             if structure.units_in(Tier::Primary) <= target {
                 break;
             }

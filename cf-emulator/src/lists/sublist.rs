@@ -137,6 +137,11 @@ impl<'s> Change<'s> {
         if is_sound { Ok(first) } else { Err(Error::Damaged("a sublist's head disagrees with it")) }
     }
 
+    /// The entry at the back.
+    pub fn last_ready(&self, sublist: Sublist<'s>) -> Result<Option<Entry<'s>>, Error> {
+        self.structure.entry_if_any(sublist.block.ready.tail.get())
+    }
+
     /// Frees unused sublists among the `limit` that have gone longest without a look, and returns
     /// how many. They are not freed as they empty, because a busy queue empties all the time.
     pub fn sweep_sublists(&mut self, limit: u32) -> Result<u32, Error> {

@@ -2,7 +2,9 @@
 
 use std::collections::VecDeque;
 
-use cf_emulator::{Body, Change, Entry, Facts, NONRECOVERABLE, Place, Sublist, Tier};
+use cf_emulator::{
+    Body, Change, Entry, Facts, MarkKey, NONRECOVERABLE, Place, Sublist, Tier, now_ms,
+};
 use proclib::Durability;
 
 use super::read::copy_out;
@@ -68,8 +70,13 @@ impl Engine {
         Ok(page)
     }
 
+    /// The value of a mark, or 0.
+    pub(super) fn mark(&mut self, key: &MarkKey) -> Result<u64, Error> {
+        Ok(self.connector.apply(|change| change.mark(key, now_ms()))?)
+    }
+
     /// The structure, with all queues that have messages or with the three shelves of one.
-    pub(super) fn query(&mut self, only: Option<&QueueName>) -> Result<Report, Error> {
+    pub(crate) fn query(&mut self, only: Option<&QueueName>) -> Result<Report, Error> {
         Ok(self
             .connector
             .apply(|change| {
@@ -160,6 +167,10 @@ fn queue_status<'s>(change: &Change<'s>, sublist: Sublist<'s>) -> Applied<QueueS
             .first_ready(sublist)?
             .map(|entry| entry.facts().put_ms)
             .filter(|&put_ms| put_ms != 0),
+        newest_put_ms: change
+            .last_ready(sublist)?
+            .map(|entry| entry.facts().put_ms)
+            .filter(|&put_ms| put_ms != 0),
         overflow: match sublist.tier() {
             Tier::Primary => None,
             Tier::Overflow => Some(Overflow::Moved),
@@ -181,6 +192,10 @@ fn structure_status(change: &Change<'_>) -> StructureStatus {
         overflow_used: usage.overflow,
         overflow_size: usage.overflow_limit,
         reserved: usage.reserved,
+        entries_allocated: usage.capacity,
+        entries: usage.blocks,
+        elements_allocated: usage.capacity,
+        elements: usage.elements,
         log_unflushed: structure.log_tail().saturating_sub(structure.log_flushed()),
         log_since_checkpoint: structure.log_since_checkpoint(),
         connections: structure.connectors().count() as u32,

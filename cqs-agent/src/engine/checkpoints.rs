@@ -14,7 +14,7 @@ const SYSTEM_PATIENCE: Duration = Duration::from_secs(60);
 
 impl Engine {
     /// Has the master take a structure checkpoint, and waits for it.
-    pub(super) fn await_checkpoint(&mut self) -> Result<(), Error> {
+    pub(crate) fn await_checkpoint(&mut self) -> Result<(), Error> {
         let (tail, structure) = (self.log_tail()?, self.structure());
         let ticket = structure.request_checkpoint();
         while !structure.await_checkpoint(ticket, POLL) {

@@ -110,6 +110,10 @@ impl Engine {
             Request::Checkpoint => self.await_checkpoint().map(done),
             Request::SystemCheckpoint => self.await_system_checkpoint().map(done),
             Request::Flush => self.flush().map(Reply::Number),
+            Request::AwaitReady { queue, wait } => {
+                self.await_ready(queue, *wait).map(u64::from).map(Reply::Number)
+            }
+            Request::Mark(key) => self.mark(key).map(Reply::Number),
             Request::Disconnect => self.disconnect(Release::Unlock).map(done),
         }
     }

@@ -3,17 +3,20 @@
 use std::time::{Duration, Instant};
 
 use cf_emulator::{
-    Body, Change, Entry, Facts, NONRECOVERABLE, Place, Purpose, Sublist, Waiting, now_ms,
+    Body, Change, Claim, Entry, Facts, NONRECOVERABLE, Place, Purpose, Sublist, Waiting, now_ms,
 };
 
 use super::apply::queue_of;
 use super::{Applied, Engine};
 use crate::error::Error;
 use crate::limits::{INTERESTS, LOCKS, READ_BYTES, READ_MESSAGES, millis};
-use crate::message::{Message, Read, Source};
+use crate::message::{Interest, Message, Read, Source};
 use crate::name::QueueName;
 use crate::record::{HOLD, Op};
 use crate::terms::{Function, Terms};
+
+/// How often a reader that a limit holds back looks again. Nobody wakes it.
+const LIMIT_POLL: Duration = Duration::from_millis(10);
 
 /// A message that has been locked and not yet copied out.
 pub(super) struct Taken {
@@ -27,6 +30,7 @@ struct Look<'a> {
     source: &'a Source,
     count: usize,
     will_sleep: bool,
+    is_held_back: bool,
     terms: &'a Terms,
     record: &'a mut Vec<u8>,
     taken: &'a mut Vec<Taken>,
@@ -41,7 +45,7 @@ impl Engine {
         is_wanted: &dyn Fn() -> bool,
         messages: &mut Vec<Message>,
     ) -> Result<(), Error> {
-        if let Source::Queue(queue) = &read.source {
+        if let Some((queue, _)) = read.source.one_queue() {
             queue.ensure_whole_messages()?;
         }
         let room = LOCKS.saturating_sub(self.structure().locks_of(self.connector.token()));
@@ -56,6 +60,7 @@ impl Engine {
                 source: &read.source,
                 count: read.count.min(READ_MESSAGES).min(room),
                 will_sleep: !left.is_zero(),
+                is_held_back: false,
                 terms: &self.terms,
                 record: &mut self.record,
                 taken: &mut self.taken,
@@ -67,7 +72,7 @@ impl Engine {
                 return Ok(());
             }
             let start = *start.get_or_insert_with(Instant::now);
-            self.connector.sleep(left);
+            self.connector.sleep(if look.is_held_back { left.min(LIMIT_POLL) } else { left });
             if !is_wanted() {
                 return Ok(());
             }
@@ -92,21 +97,44 @@ impl Engine {
         Ok(())
     }
 
+    /// Waits until `queue` has a ready message, and takes none. Returns whether it has.
+    pub(super) fn await_ready(&mut self, queue: &QueueName, wait: Duration) -> Result<bool, Error> {
+        let mut look = |will_sleep: bool| {
+            let is_ready = self.connector.apply(|change| {
+                change.stop_waiting(change.me())?;
+                let sublist = change.find_or_make(queue.key())?;
+                if will_sleep && sublist.ready() == 0 {
+                    change.start_waiting(Waiting::On(sublist))?;
+                }
+                Ok(sublist.ready() != 0)
+            })?;
+            if will_sleep && !is_ready {
+                self.connector.sleep(wait);
+            }
+            Ok::<_, Error>(is_ready)
+        };
+        Ok(look(true)? || look(false)?)
+    }
+
     /// Replaces the connection's interests.
-    pub(super) fn set_interests(&mut self, queues: &[QueueName]) -> Result<(), Error> {
-        if queues.len() > INTERESTS {
+    pub(super) fn set_interests(&mut self, interests: &[Interest]) -> Result<(), Error> {
+        if interests.len() > INTERESTS {
             return Err(Error::Invalid(format!(
                 "a connection cannot wait on more than {INTERESTS} queues\n  help: share them among several"
             )));
         }
-        queues.iter().try_for_each(QueueName::ensure_whole_messages)?;
+        interests.iter().try_for_each(|interest| interest.queue.ensure_whole_messages())?;
         let mut seen = std::collections::HashSet::new();
-        let distinct: Vec<_> = queues.iter().filter(|&queue| seen.insert(queue)).collect();
+        let distinct: Vec<_> = interests.iter().filter(|each| seen.insert(each.queue)).collect();
+        // A choice stops looking at the first of rank 0.
+        let best = interests.iter().map(|interest| interest.rank).min().unwrap_or(0);
         Ok(self.connector.apply(|change| {
             change.drop_monitors(change.me())?;
-            distinct.iter().try_for_each(|queue| {
-                let sublist = change.find_or_make(queue.key())?;
-                change.register_interest(sublist)?;
+            distinct.iter().try_for_each(|interest| {
+                let sublist = change.find_or_make(interest.queue.key())?;
+                let claim =
+                    Claim { rank: interest.rank - best, concurrency: interest.limit.into() };
+                change.register_interest(sublist, claim)?;
                 change.save()
             })
         })?)
@@ -143,11 +171,14 @@ impl Look<'_> {
         if queue.is_some() {
             change.append(change.structure().payload(self.record), Purpose::Consume)?;
         } else if self.will_sleep {
-            let waiting = match self.source {
-                Source::Queue(queue) => Waiting::On(change.find_or_make(queue.key())?),
-                Source::Interests => Waiting::OnInterests,
-            };
-            change.start_waiting(waiting)?;
+            match self.source.one_queue() {
+                Some(_) if self.is_held_back => {}
+                Some((queue, _)) => {
+                    let sublist = change.find_or_make(queue.key())?;
+                    change.start_waiting(Waiting::On(sublist))?;
+                }
+                None => change.start_waiting(Waiting::OnInterests)?,
+            }
         }
         Ok(queue)
     }
@@ -159,9 +190,9 @@ impl Look<'_> {
         let Some(entry) = change.last_locked_by(change.me())?.filter(is_handed) else {
             return Ok(None);
         };
-        match self.source {
+        match self.source.one_queue() {
             // It was for an earlier read, which ended in an error.
-            Source::Queue(queue) if *queue != queue_of(change, entry)? => {
+            Some((queue, _)) if *queue != queue_of(change, entry)? => {
                 change.relocate(entry, Place::Ready).map(|()| None)
             }
             _ => Ok(Some(entry)),
@@ -170,9 +201,15 @@ impl Look<'_> {
 
     #[inline]
     fn take_ready(&mut self, change: &mut Change<'_>) -> Applied<Option<QueueName>> {
-        let sublist: Option<Sublist<'_>> = match self.source {
-            Source::Queue(queue) => change.find(queue.key())?,
-            Source::Interests => change.next_signalled()?,
+        let sublist: Option<Sublist<'_>> = match self.source.one_queue() {
+            Some((queue, limit)) => match change.find(queue.key())? {
+                Some(sublist) if !change.admits(sublist, limit.into())? => {
+                    self.is_held_back = true;
+                    None
+                }
+                found => found,
+            },
+            None => change.next_signalled(&mut self.is_held_back)?,
         };
         let Some(sublist) = sublist else {
             return Ok(None);

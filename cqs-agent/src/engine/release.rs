@@ -16,6 +16,8 @@ use crate::terms::RetryPolicy;
 pub(super) enum Fate {
     /// They are ready again.
     Return,
+    /// They are ready again, as if they had never failed.
+    Pardon,
     /// Their delivery has failed.
     Fail(RetryPolicy),
     /// They stay locked for this system.
@@ -28,6 +30,7 @@ impl Fate {
     pub(super) fn of(how: Release, policy: RetryPolicy) -> Self {
         match how {
             Release::Unlock => Self::Return,
+            Release::Pardon => Self::Pardon,
             Release::Fail => Self::Fail(policy),
         }
     }
@@ -56,8 +59,12 @@ impl Fate {
         let (facts, place) = (entry.facts(), entry.place()?);
         // No program has seen a handed entry, so nothing can have failed or be in doubt.
         let fate = if matches!(place, Place::Handed(_)) { Self::Return } else { self };
-        let (id, failures) =
-            (facts.id, facts.failures.saturating_add(matches!(fate, Self::Fail(_)).into()));
+        let id = facts.id;
+        let failures = match fate {
+            Self::Pardon => 0,
+            Self::Fail(_) => facts.failures.saturating_add(1),
+            Self::Return | Self::Hold(_) | Self::Chill => facts.failures,
+        };
         let shelve = |shelf: Shelf, record: &mut Vec<u8>| {
             let queue = queue_of(change, entry)?.on_shelf(shelf);
             Op::Move { id, delivery: facts.deliveries, failures, queue: queue.as_bytes() }
@@ -73,7 +80,7 @@ impl Fate {
                 Standing::Delayed { until_ms: now_ms() + policy.delay_ms(failures) }
             }
             Self::Hold(system) => Standing::Held { system },
-            Self::Return | Self::Fail(_) => Standing::Ready,
+            Self::Return | Self::Pardon | Self::Fail(_) => Standing::Ready,
         };
         let is_delayed_put = matches!(place, Place::Delayed { .. }) && facts.deliveries == 0;
         Op::Release { id, failures, to, to_back: is_delayed_put }.write_to(record);

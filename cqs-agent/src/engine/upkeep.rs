@@ -8,6 +8,7 @@ use super::Engine;
 use super::apply::BATCH;
 use super::release::{Fate, select};
 use crate::error::Error;
+use crate::name::QueueName;
 use crate::terms::Terms;
 
 /// How many sublists or marks one hold of the latch looks at.
@@ -46,6 +47,14 @@ impl Engine {
                 Fate::Fail(policy).befall(change, &late, &mut self.record)?;
             }
             Ok(Duration::from_millis(change.plan_alarm(now, alarm_ms).saturating_sub(now).max(1)))
+        })?)
+    }
+
+    pub(crate) fn exempt_from_overflow(&mut self, queue: &QueueName) -> Result<(), Error> {
+        Ok(self.connector.apply(|change| {
+            let sublist = change.find(queue.key())?;
+            sublist.into_iter().for_each(|sublist| change.exempt_from_overflow(sublist));
+            Ok(())
         })?)
     }
 

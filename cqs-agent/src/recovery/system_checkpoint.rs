@@ -34,6 +34,21 @@ impl SystemCheckpoint {
         disk::replace(&path, self.to_line(store).as_bytes()).map_err(Error::io("write", &path))
     }
 
+    /// Whether the server has a data set, sound or not.
+    pub(crate) fn exists(store: &Store, server: Name) -> bool {
+        path_of(store, server).exists()
+    }
+
+    /// Whether it has had one since [`note_written`](Self::note_written).
+    pub(crate) fn was_ever_written(store: &Store, server: Name) -> bool {
+        store.path(&format!("{server}.known")).exists()
+    }
+
+    pub(crate) fn note_written(store: &Store, server: Name) -> Stored<()> {
+        let path = store.path(&format!("{server}.known"));
+        proclib::Home::open_file(&path).map(drop).map_err(Error::io("write", &path))
+    }
+
     /// The furthest position that any server has recorded.
     pub(crate) fn highest_position(store: &Store) -> u64 {
         Self::paths(store)

@@ -5,7 +5,8 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use cf_emulator::{Duty, Structure};
-use parking_lot::Mutex;
+use proclib::ExitPoint;
+use serde_json::json;
 
 use super::Server;
 use crate::engine::Engine;
@@ -38,7 +39,8 @@ struct Checkpointer<'a> {
 
 /// Runs until the structure is given up.
 pub(super) fn run(server: &Server, structure: Arc<Structure>) {
-    let Ok(engine) = Engine::for_server(Arc::clone(&structure), server.system.cqs.padded()) else {
+    let Ok(engine) = Engine::for_server(Arc::clone(&structure), server.system.server().padded())
+    else {
         return structure.give_up("a queue server could not connect to take checkpoints");
     };
     let mut checkpointer = Checkpointer {
@@ -107,6 +109,7 @@ impl Checkpointer<'_> {
         let position = self.engine.flush()?;
         let count = take_checkpoint(self.engine.structure(), position)?;
         self.has_failed = false;
+        self.server.announcer.structure_event("checkpoint");
         self.engine.structure().request_system_checkpoints();
         self.engine
             .note(
@@ -122,20 +125,26 @@ pub(super) fn take_system_checkpoint(
     engine: &mut Engine,
     is_final: bool,
 ) -> Result<(), Error> {
-    /// Whether the final one has been taken. No other may follow it, or run beside it.
-    static IS_CLOSED: Mutex<bool> = Mutex::new(false);
-    let mut is_closed = IS_CLOSED.lock();
+    let mut is_closed = server.is_closed.lock();
     if *is_closed {
         return Ok(());
     }
     *is_closed = is_final;
     let (usage, records) = (engine.structure().usage(), engine.structure().log_records());
+    server.announcer.tell(ExitPoint::StructureStatistics, || json!({
+        "used_bytes": usage.primary, "size_bytes": usage.primary_limit, "overflow_used_bytes": usage.overflow,
+        "message_bytes": usage.bodies, "log_records": records,
+    }));
     engine.note(
         Event::Statistics,
         &format!("{} message bytes, {} blocks, {records} records", usage.bodies, usage.blocks),
     )?;
     let position = engine.note(Event::SystemCheckpoint, "")?;
     engine.connector.flush_to(position)?;
-    Ok(SystemCheckpoint { position, is_final }
-        .write(engine.structure().store(), server.system.cqs)?)
+    let (store, name) = (engine.structure().store(), server.system.server());
+    SystemCheckpoint { position, is_final }.write(store, name)?;
+    if server.system.prompts {
+        SystemCheckpoint::note_written(store, name)?;
+    }
+    Ok(())
 }

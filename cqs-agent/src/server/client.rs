@@ -5,6 +5,8 @@ use std::time::Duration;
 
 use cf_emulator::{Profile, State};
 use irc_xm::Link;
+use proclib::{ExitPoint, Name};
+use serde_json::json;
 use shm_layout::ProcessIdentity;
 
 use super::Server;
@@ -27,6 +29,7 @@ pub(super) fn serve(server: &Server, mut link: Link) {
                 // If this fails too, the housekeeper clears up once the engine is dropped.
                 let _ = engine.disconnect(Release::Fail);
             }
+            announce(server, &link, &hello, "disconnect", "svc");
         }
         Ok(None) => {}
         Err(error) => drop(link.send_value(&Err::<Welcome, _>(error))),
@@ -35,7 +38,7 @@ pub(super) fn serve(server: &Server, mut link: Link) {
 
 /// Answers a hello. Returns the engine that will work for an SVC client.
 fn admit(server: &Server, link: &mut Link, hello: &Hello) -> Result<Option<Engine>, Error> {
-    let (caller, name) = (link.partner(), server.system.cqs);
+    let (caller, name) = (link.partner(), server.system.server());
     if hello.version != VERSION {
         return Err(Error::Denied(format!(
             "the client speaks version {} and {name} speaks version {VERSION}\n  help: use the same release for both",
@@ -55,6 +58,7 @@ fn admit(server: &Server, link: &mut Link, hello: &Hello) -> Result<Option<Engin
         let welcome =
             Welcome::Xm { system, process: (process.pid, process.namespace, process.started) };
         link.send_value_with(&Ok::<_, Error>(welcome), &[structure.file().as_fd()])?;
+        announce(server, link, hello, "connect", "xm");
         return Ok(None);
     }
     let terms = Terms {
@@ -71,7 +75,15 @@ fn admit(server: &Server, link: &mut Link, hello: &Hello) -> Result<Option<Engin
     };
     // If the client has gone, the first receive finds that out.
     let _ = link.send_value(&Ok::<_, Error>(Welcome::Svc { why_not_xm }));
+    announce(server, link, hello, "connect", "svc");
     Ok(Some(engine))
+}
+
+fn announce(server: &Server, link: &Link, hello: &Hello, event: &str, path: &str) {
+    server.announcer.tell(ExitPoint::ClientConnection, || {
+        let (caller, client) = (link.partner(), hello.system.and_then(|name| Name::from_padded(name).ok()));
+        json!({ "event": event, "path": path, "pid": caller.pid, "uid": caller.uid, "client": client })
+    });
 }
 
 /// Returns `Ok` after a disconnect, and an error if the client has died or broken the protocol.

@@ -5,15 +5,16 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
-use cf_emulator::members::Membership;
+use cf_emulator::crew::OnReady;
 use cf_emulator::{Duty, State, Structure};
 use proclib::show_size;
 
+use super::restart::{self, Manner};
 use super::{Server, checkpointer};
 use crate::engine::Engine;
 use crate::error::Error;
 use crate::record::Event;
-use crate::recovery::{SystemCheckpoint, load};
+use crate::recovery::load;
 
 /// The longest sleep, which bounds how long a stop takes.
 const TICK: Duration = Duration::from_millis(250);
@@ -21,7 +22,7 @@ const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
 
 pub(super) struct Housekeeper<'a> {
     server: &'a Arc<Server>,
-    membership: Membership,
+    on_ready: OnReady<'a>,
     stop: &'a AtomicBool,
     is_cold: bool,
     has_started: bool,
@@ -33,17 +34,18 @@ struct Tenure {
     is_master: bool,
     last_sweep: Instant,
     overflow_rounds: u32,
+    next_overflow_report: Instant,
     last_error: Option<Error>,
 }
 
 impl<'a> Housekeeper<'a> {
     pub(super) fn new(
         server: &'a Arc<Server>,
-        membership: Membership,
+        on_ready: OnReady<'a>,
         is_cold: bool,
         stop: &'a AtomicBool,
     ) -> Self {
-        Self { server, membership, stop, is_cold, has_started: false }
+        Self { server, on_ready, stop, is_cold, has_started: false }
     }
 
     fn is_stopping(&self) -> bool {
@@ -52,12 +54,14 @@ impl<'a> Housekeeper<'a> {
 
     /// Keeps house until the server is told to stop, or the structure is given up.
     pub(super) fn keep(&mut self, structure: Arc<Structure>) -> Result<(), Error> {
-        let engine = Engine::for_server(Arc::clone(&structure), self.server.system.cqs.padded())?;
+        let engine =
+            Engine::for_server(Arc::clone(&structure), self.server.system.server().padded())?;
         let mut tenure = Tenure {
             engine,
             is_master: false,
             last_sweep: Instant::now(),
             overflow_rounds: 0,
+            next_overflow_report: Instant::now(),
             last_error: None,
         };
         while structure.state() != State::Ready {
@@ -66,16 +70,33 @@ impl<'a> Housekeeper<'a> {
             }
             tenure.see_to_load()?;
         }
+        self.server.announcer.structure_event(if self.has_started { "rebuild" } else { "connect" });
         if !self.has_started {
-            self.announce_start(&mut tenure.engine)?;
+            let manner = if self.is_cold {
+                Some(Manner::Cold)
+            } else {
+                restart::choose(self.server, &structure, self.stop)?
+            };
+            let Some(manner) = manner else {
+                return Ok(());
+            };
+            self.announce_start(&mut tenure.engine, manner)?;
         }
         self.server.publish(&structure);
-        self.membership.announce_ready()?;
+        (self.on_ready)()?;
         let server = Arc::clone(self.server);
         std::thread::spawn(move || checkpointer::run(&server, structure));
         while !self.is_stopping() {
-            let pause = tenure.round().or_else(|error| tenure.tolerate(error))?;
+            let pause = tenure.round(self.server).or_else(|error| tenure.tolerate(error))?;
             tenure.engine.connector.sleep(pause);
+        }
+        let (home, name) = (&self.server.home, self.server.system.server());
+        if restart::checkpoints_at_stop(home, name) {
+            let taken = restart::checkpoint_at_stop(home, name, false)
+                .and_then(|()| tenure.engine.await_checkpoint());
+            taken.unwrap_or_else(|error| {
+                tracing::error!("no checkpoint is taken at this shutdown: {error}")
+            });
         }
         // Whatever stops these makes the next start an emergency one, which needs nothing more.
         let _ = tenure.engine.note(Event::Shutdown, "");
@@ -83,14 +104,14 @@ impl<'a> Housekeeper<'a> {
         Ok(())
     }
 
-    fn announce_start(&mut self, engine: &mut Engine) -> Result<(), Error> {
+    fn announce_start(&mut self, engine: &mut Engine, chosen: Manner) -> Result<(), Error> {
         let system = &self.server.system;
-        let manner = match SystemCheckpoint::read(engine.structure().store(), system.cqs) {
-            Some(SystemCheckpoint { is_final: true, .. }) if !self.is_cold => "warm start",
-            Some(_) if !self.is_cold => "warm start after a failure",
-            _ => "cold start",
+        let manner = match chosen {
+            Manner::Warm => "warm start",
+            Manner::AfterFailure => "warm start after a failure",
+            Manner::First | Manner::Cold => "cold start",
         };
-        if self.is_cold {
+        if chosen == Manner::Cold {
             let count = engine.resolve_held(system.name.padded(), true)?;
             tracing::info!(
                 "{count} messages that were held for {} are on the cold queue",
@@ -131,7 +152,7 @@ impl Tenure {
     }
 
     /// Returns how long to sleep.
-    fn round(&mut self) -> Result<Duration, Error> {
+    fn round(&mut self, server: &Server) -> Result<Duration, Error> {
         if !self.claim_duty()? {
             return Ok(TICK);
         }
@@ -142,16 +163,20 @@ impl Tenure {
             // Deaths are proven here too, in case no facility is running.
             self.engine.reap(|structure, token| structure.locks_of(token) != 0)?;
             self.engine.sweep()?;
-            self.report_overflow()?;
         }
+        self.report_overflow(server)?;
         self.engine.run_timers(TICK)
     }
 
-    fn report_overflow(&mut self) -> Result<(), Error> {
+    fn report_overflow(&mut self, server: &Server) -> Result<(), Error> {
         let usage = self.engine.structure().usage();
-        if std::mem::replace(&mut self.overflow_rounds, usage.overflow_rounds)
-            != usage.overflow_rounds
+        if self.overflow_rounds != usage.overflow_rounds
+            && Instant::now() >= self.next_overflow_report
         {
+            (self.overflow_rounds, self.next_overflow_report) =
+                (usage.overflow_rounds, Instant::now() + SWEEP_INTERVAL);
+            server.announcer.review_overflow(self.engine.structure());
+            server.announcer.structure_event("overflow");
             let (primary, overflow) = (show_size(usage.primary), show_size(usage.overflow));
             let text = format!(
                 "the largest queues have overflowed: {primary} in the primary structure, {overflow} in overflow"

@@ -1,21 +1,29 @@
 //! The queue server's process.
 //!
-//! Its main thread keeps house, a second takes checkpoints, and each SVC client has one more.
+//! For each structure one thread keeps house, and a second takes checkpoints. Each SVC client has
+//! one more.
 //! An XM client is only let in: after that it needs nothing of this process.
 
 mod checkpointer;
 mod client;
+mod exits;
 mod housekeeper;
+mod restart;
 mod screen;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
+use cf_emulator::crew::{OnReady, for_each_structure};
 use cf_emulator::members::{Role, Seat};
 use cf_emulator::{State, Store, Structure};
 use parking_lot::{Condvar, Mutex};
-use proclib::{Config, Home, Name, System};
+use proclib::{Config, ExitPoint, Home, Name, System};
+use serde_json::json;
+use user_code::Exits;
+
+pub use restart::{checkpoint_at_stop, checkpoints_at_stop};
 
 use crate::error::Error;
 use crate::protocol;
@@ -26,8 +34,12 @@ const SLOW_ALLOCATION_POLL: Duration = Duration::from_millis(100);
 
 /// What the server's threads share.
 struct Server {
+    home: Home,
     system: System,
     system_checkpoint_after: u64,
+    /// Whether the final system checkpoint has been taken. No other may follow it, or run beside it.
+    is_closed: Mutex<bool>,
+    announcer: exits::Announcer,
     /// The structure that clients are let into.
     current: Mutex<Option<Arc<Structure>>>,
     changed: Condvar,
@@ -43,16 +55,53 @@ pub fn run(
     is_cold: bool,
     stop: &AtomicBool,
 ) -> Result<(), Error> {
-    let Some(system) = config.systems.iter().find(|system| system.cqs == name) else {
+    let Some(system) = config.systems.iter().find(|system| system.cqs == Some(name)) else {
         return Err(Error::Invalid(format!(
             "no system has the queue server {name}\n  help: give one [[system]] in sharedq.toml `cqs = \"{name}\"`"
         )));
     };
     let membership = Seat::new(Role::QueueServer, name).take(home)?;
     crate::mark_stopped(home, false);
+    let exits = Arc::new(Exits::new(config, system.name));
+    exits.tell(ExitPoint::StartStop, || json!({ "event": "start", "cqs": name }));
+    let duty = Duty { config, system, exits: &exits, is_cold, stop };
+    let served = for_each_structure(home, config, membership, stop, |home, on_ready| {
+        serve(home, duty, on_ready)
+    });
+    exits.tell(ExitPoint::StartStop, || json!({ "event": "stop", "cqs": name }));
+    served
+}
+
+/// Does a queue server's work for the private structure of `system`, until `stop` is set.
+pub fn serve_private(
+    home: &Home,
+    config: &Config,
+    system: &System,
+    stop: &AtomicBool,
+) -> Result<(), Error> {
+    let exits = &Arc::new(Exits::new(config, system.name));
+    let duty = Duty { config, system, exits, is_cold: false, stop };
+    serve(&home.with_structure(system.structure()), duty, &mut || Ok(()))
+}
+
+#[derive(Clone, Copy)]
+struct Duty<'a> {
+    config: &'a Config,
+    system: &'a System,
+    exits: &'a Arc<Exits>,
+    is_cold: bool,
+    stop: &'a AtomicBool,
+}
+
+fn serve(home: &Home, duty: Duty<'_>, on_ready: OnReady<'_>) -> Result<(), Error> {
+    let Duty { config, system, exits, is_cold, stop } = duty;
+    let (name, definition) = (system.server(), config.structure(home.structure()));
     let server = Arc::new(Server {
+        home: home.clone(),
         system: system.clone(),
-        system_checkpoint_after: config.structures.msgq.system_checkpoint_after,
+        system_checkpoint_after: definition.system_checkpoint_after,
+        is_closed: Mutex::new(false),
+        announcer: exits::Announcer::start(Arc::clone(exits), name, definition.name),
         current: Mutex::new(None),
         changed: Condvar::new(),
     });
@@ -61,11 +110,13 @@ pub fn run(
     let serving = Arc::clone(&server);
     std::thread::spawn(move || user.serve(move |link| client::serve(&serving, link)));
 
-    let mut housekeeper = housekeeper::Housekeeper::new(&server, membership, is_cold, stop);
+    let mut housekeeper = housekeeper::Housekeeper::new(&server, on_ready, is_cold, stop);
     while let Some(structure) = await_allocation(home, stop) {
         match housekeeper.keep(structure) {
             Ok(()) => break,
-            Err(Error::Interrupted | Error::NotRunning(_)) => {}
+            Err(Error::Interrupted | Error::NotRunning(_)) => {
+                server.announcer.structure_event("lost")
+            }
             Err(error) => return Err(error),
         }
     }

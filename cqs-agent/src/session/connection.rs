@@ -15,8 +15,7 @@ use super::patience::Patience;
 use crate::engine::Engine;
 use crate::error::Error;
 use crate::limits::ENTRY_BYTES;
-use crate::message::{Message, Read};
-use crate::name::QueueName;
+use crate::message::{Interest, Message, Read};
 use crate::protocol::{self, FromReply, Hello, Reply, Request, VERSION, Welcome};
 use crate::record::{Op, Ops, set_staged};
 use crate::terms::Terms;
@@ -38,6 +37,7 @@ pub(super) struct Connection {
     route: Route,
     is_established: bool,
     was_connected: bool,
+    pub(super) interruptions: u64,
     /// Whether the last request failed before all of it had been sent, and so did nothing.
     was_unsent: bool,
 }
@@ -53,6 +53,7 @@ impl Connection {
             route: Route::None,
             is_established: false,
             was_connected: false,
+            interruptions: 0,
             was_unsent: false,
         }
     }
@@ -74,7 +75,15 @@ impl Connection {
     }
 
     pub(super) fn note_interruption(&mut self) {
-        self.is_established = false;
+        (self.is_established, self.interruptions) = (false, self.interruptions + 1);
+    }
+
+    pub(super) fn is_cut(&self) -> bool {
+        match &self.route {
+            Route::None => true,
+            Route::Xm(engine) => engine.structure().ensure_in_use().is_err(),
+            Route::Svc { link, .. } => link.is_broken(),
+        }
     }
 
     /// Whether a commit can take effect without the caller's hearing of it. It cannot when the
@@ -89,7 +98,7 @@ impl Connection {
     pub(super) fn establish(
         &mut self,
         locked: &[u64],
-        interests: &[QueueName],
+        interests: &[Interest],
     ) -> Result<(), Error> {
         let home = self.home.clone();
         let mut patience = Patience::new(&home, self.options.patience, self.was_connected);
@@ -104,7 +113,7 @@ impl Connection {
         }
     }
 
-    fn try_to_establish(&mut self, locked: &[u64], interests: &[QueueName]) -> Result<(), Error> {
+    fn try_to_establish(&mut self, locked: &[u64], interests: &[Interest]) -> Result<(), Error> {
         // An SVC link that still works is kept: the server follows the rebuild for its client.
         if !matches!(&self.route, Route::Svc { link, .. } if !link.is_broken()) {
             self.route = self.find_server()?;

@@ -19,7 +19,7 @@ pub use patience::{Patience, is_running, is_stopped, mark_stopped};
 
 use crate::error::Error;
 use crate::limits::millis;
-use crate::message::{Browsed, Lock, Message, Read, Release};
+use crate::message::{Browsed, Interest, Lock, Message, Read, Release};
 use crate::name::QueueName;
 use crate::protocol::{FromReply, Request};
 use crate::record::Op;
@@ -70,7 +70,7 @@ pub struct Session {
     sequence: u64,
     /// The ids of the messages that the caller has and has not given up.
     locked: VecDeque<u64>,
-    interests: Vec<QueueName>,
+    interests: Vec<Interest>,
     owner: ForkGuard,
 }
 
@@ -92,9 +92,20 @@ impl Session {
     }
 
     /// Changes how long later requests wait for a group that is restarting.
-    pub fn with_patience(mut self, patience: Duration) -> Self {
+    pub fn set_patience(&mut self, patience: Duration) {
         self.connection.options.patience = patience;
-        self
+    }
+
+    /// Connects again, if its queue server or its structure is known to have gone.
+    pub fn reconnect(&mut self) -> Result<(), Error> {
+        self.persist(
+            |connection| if connection.is_cut() { Err(Error::Interrupted) } else { Ok(()) },
+        )
+    }
+
+    /// How often it has had to connect again.
+    pub fn interruptions(&self) -> u64 {
+        self.connection.interruptions
     }
 
     /// The path that the session is using.
@@ -170,14 +181,25 @@ impl Session {
         released
     }
 
-    /// Registers interest in `queues`, in place of any before.
-    pub fn set_interests(&mut self, queues: &[QueueName]) -> Result<(), Error> {
-        if self.interests != queues {
+    /// Registers `interests`, in place of any before.
+    pub fn set_interests(&mut self, interests: &[Interest]) -> Result<(), Error> {
+        if self.interests != interests {
             self.interests.clear();
-            self.request::<u64>(&Request::SetInterests(queues.to_vec()))?;
-            self.interests = queues.to_vec();
+            self.request::<u64>(&Request::SetInterests(interests.to_vec()))?;
+            self.interests = interests.to_vec();
         }
         Ok(())
+    }
+
+    /// Waits for at most `wait`, and at most a second, until `queue` has a ready message. It takes
+    /// none, and returns whether there is one.
+    pub fn await_ready(&mut self, queue: &QueueName, wait: Duration) -> Result<bool, Error> {
+        Ok(self.request::<u64>(&Request::AwaitReady { queue: *queue, wait })? != 0)
+    }
+
+    /// The value of the mark `key`, or 0 if it is not set.
+    pub fn mark(&mut self, key: &MarkKey) -> Result<u64, Error> {
+        self.request(&Request::Mark(*key))
     }
 
     /// Up to `count` messages of `queue` that come after the rank `after_rank`, without locking

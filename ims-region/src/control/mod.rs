@@ -1,166 +1,178 @@
-//! A system's control region: it owns the definitions and the terminals.
+//! A system's control region: it owns the terminals, the Fast Path queues and the commands.
 //!
-//! Each terminal has a thread and a session on the queues of its own. Dependent regions sign on
-//! here and then read the queues themselves, so no message passes through this process on its
-//! way to a program.
+//! Each terminal has a thread and a session on the queues of its own. Message regions sign on
+//! here and then read the queues themselves, so no ordinary message passes through this process on
+//! its way to a program.
 
+pub(crate) mod command;
+mod edit;
+mod fast_path;
+mod printer;
+mod private;
+mod regions;
 mod remote;
 mod restart;
-mod session;
+mod terminal;
 
-use std::collections::HashSet;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::Duration;
 
-use cf_emulator::members::{Role, Seat};
-use cqs_agent::{Access, Function, Options, QueueName, RetryPolicy, Session};
+use cf_emulator::members::{Membership, Role, Seat};
+use cqs_agent::{Access, Function, QueueName};
 use irc_xm::Link;
-use proclib::{Config, Home, Name, System};
+use parking_lot::Mutex;
+use proclib::{Config, Home, Logons, Name};
 
 pub use restart::Start;
 
-use crate::envelope::{Envelope, Kind, Origin, fits};
 use crate::error::Error;
-use crate::program::split_code;
-use crate::protocol::{self, Caller, GREETING_PATIENCE, Greeting, Refusal, VERSION};
+use crate::protocol::{self, Caller, GREETING_PATIENCE, Greeting, Refusal, TICK, VERSION};
+use crate::queues::Queues;
+use crate::site::{Board, Meter, Site};
 
-/// How often the main thread looks at whether it should stop.
-const TICK: Duration = Duration::from_millis(250);
-
-struct Control {
-    home: Home,
-    system: System,
-    transactions: HashSet<Name>,
-    /// The configuration as regions are given it.
-    definitions: String,
-    access: Access,
+pub(crate) struct Control {
+    site: Site,
+    fast_path: fast_path::Groups,
+    regions: regions::Roster,
+    /// The terminals that are logged on, by the logical terminals that their input comes from.
+    terminals: Mutex<BTreeMap<Name, crate::terminal::Status>>,
 }
 
 /// Runs the control region of the system `name` until `stop` is set.
+///
+/// `read_config` is called once, at a moment when no online change is being committed.
 pub fn run(
     home: &Home,
-    config: &Config,
     name: Name,
-    access: Access,
-    start: Start,
+    read_config: impl FnOnce() -> Result<Config, Error>,
+    (access, start): (Access, Start),
     stop: &AtomicBool,
 ) -> Result<(), Error> {
-    let system = find_system(config, name)?;
-    let mut membership = Seat::new(Role::Control, name).take(home)?;
-    let manner = restart::choose(home, system, start)?;
-    let Some(mut session) = connect_patiently(home, &options_for(system, access), stop)? else {
-        return Ok(());
-    };
-    restart::begin(home, system, manner, &mut session)?;
-    drop(session);
-    // This one stays, to show that the system is running.
-    let mut options = options_for(system, access);
-    (options.function, options.policy.attempts) = (Function::Control, 0);
-    let Some(mut session) = connect_patiently(home, &options, stop)? else {
-        return Ok(());
-    };
-
-    let control = Arc::new(Control {
-        home: home.clone(),
-        system: system.clone(),
-        transactions: config.transactions.iter().map(|transaction| transaction.code).collect(),
-        definitions: config.to_toml(),
-        access,
-    });
-    let _sessions = remote::start(&control)?;
-    let user = protocol::directory(home).logon(name.as_str(), irc_xm::Logon::open())?;
-    std::thread::spawn(move || user.serve(move |link| control.serve(link)));
-    membership.announce_ready()?;
-    while !stop.load(Ordering::Relaxed) {
-        std::thread::sleep(TICK);
-        if system.hold {
-            // A request makes the session follow a rebuild. If it fails, the next one tries again.
-            let _ = session.query(Some(&QueueName::terminal(name)));
-        }
-    }
-    restart::end(home, system);
-    Ok(())
-}
-
-pub(crate) fn find_system(config: &Config, name: Name) -> Result<&System, Error> {
-    config.systems.iter().find(|system| system.name == name).ok_or_else(|| {
-        cqs_agent::Error::Invalid(format!(
-            "there is no system {name}\n  help: define it in a [[system]] of sharedq.toml"
-        ))
-        .into()
-    })
-}
-
-/// A system reaches the queues only through its own queue server.
-pub(crate) fn options_for(system: &System, access: Access) -> Options {
-    let mut options = Options::default();
-    (options.server, options.system, options.access) =
-        (Some(system.cqs), Some(system.name), access);
-    options
-}
-
-/// Waits for the queue server for as long as it takes. Returns `None` if `stop` is set first.
-pub(crate) fn connect_patiently(
-    home: &Home,
-    options: &Options,
-    stop: &AtomicBool,
-) -> Result<Option<Session>, Error> {
-    let mut brief = options.clone();
-    brief.patience = TICK;
-    while !stop.load(Ordering::Relaxed) {
-        match Session::connect(home, brief.clone()) {
-            Err(cqs_agent::Error::NotRunning(_)) => std::thread::sleep(TICK / 25),
-            connected => return Ok(Some(connected?.with_patience(options.patience))),
-        }
-    }
-    Ok(None)
+    let definitions =
+        Board::open(home)?.read(|revision| Ok((read_config()?, revision.definitions)))?;
+    let meter = Meter::create().map_err(Error::io("make the meter for", home.path()))?;
+    let site = Site::new(home, name, access, definitions, meter)?;
+    let membership = Seat::new(Role::Control, name).take(home)?;
+    let manner = restart::choose(home, &site.system, start)?;
+    let (fast_path, regions, terminals) = Default::default();
+    let control = Arc::new(Control { site, fast_path, regions, terminals });
+    private::with_queues(&control.site, stop, || control.work(membership, manner, stop))
 }
 
 impl Control {
+    fn work(
+        self: &Arc<Self>,
+        mut membership: Membership,
+        manner: Start,
+        stop: &AtomicBool,
+    ) -> Result<(), Error> {
+        let site = &self.site;
+        let Some(mut queues) = self.connect(Function::Ordinary, stop)? else {
+            return Ok(());
+        };
+        restart::begin(site, manner, queues.session()?)?;
+        drop(queues);
+        // This one stays, to show that the system is running.
+        let Some(mut queues) = self.connect(Function::Control, stop)? else {
+            return Ok(());
+        };
+        let _sessions = remote::start(self)?;
+        let user =
+            protocol::directory(&site.home).logon(site.name().as_str(), irc_xm::Logon::open())?;
+        let control = Arc::clone(self);
+        std::thread::spawn(move || user.serve(move |link| control.serve(link)));
+        membership.announce_ready()?;
+        let (mut sweeper, mut printers) =
+            (fast_path::Sweeper::new(site), printer::Printers::default());
+        while !stop.load(Ordering::Relaxed) {
+            if let Err(error) = printers.attend(self).and_then(|()| sweeper.sweep(self)) {
+                tracing::error!("{error}");
+            }
+            std::thread::sleep(TICK);
+            if site.system.hold {
+                // A request makes the session follow a rebuild. If it fails, the next one tries again.
+                let _ = queues
+                    .if_reachable(|session| session.query(Some(&QueueName::terminal(site.name()))));
+            }
+        }
+        restart::end(&site.home, &site.system);
+        Ok(())
+    }
+
+    /// Waits for the queue server for as long as it takes. Returns `None` if `stop` is set first.
+    fn connect(&self, function: Function, stop: &AtomicBool) -> Result<Option<Queues>, Error> {
+        let mut options = self.site.options();
+        options.function = function;
+        let mut queues = Queues::new(self.site.home.clone(), options);
+        while !stop.load(Ordering::Relaxed) {
+            if queues.is_reachable()? {
+                return Ok(Some(queues));
+            }
+            std::thread::sleep(TICK / 50);
+        }
+        Ok(None)
+    }
+
     /// A caller that dies or breaks the protocol only ends its own thread.
-    fn serve(&self, mut link: Link) {
+    fn serve(self: &Arc<Self>, mut link: Link) {
         let Ok(greeting) = link.receive_value::<Greeting>(Some(GREETING_PATIENCE)) else {
             return;
         };
-        let _ = match greeting.caller {
-            _ if greeting.version != VERSION => link.send_value(&Err::<(), _>(Refusal::Other(format!(
+        let _ = match (self.welcome(&greeting), greeting.caller) {
+            (Err(refusal), _) => link.send_value(&Err::<(), _>(refusal)),
+            (_, Caller::Terminal(identity)) => terminal::serve(self, &mut link, identity),
+            (_, Caller::Region(post)) => regions::serve(self, &mut link, post),
+            (_, Caller::FastPath { program, region }) => {
+                fast_path::serve(self, &mut link, program, region)
+            }
+            (_, Caller::Operator { text, asker }) => {
+                link.send_value(&command::for_operator(self, &text, asker).map_err(Refusal::from))
+            }
+        };
+    }
+
+    /// Whether this is the system that the caller wants.
+    fn welcome(&self, greeting: &Greeting) -> Result<(), Refusal> {
+        let (own, view) = (&self.site.system, self.site.view()?);
+        let config = &view.catalog.config;
+        let is_open = |system: &&proclib::System| match (&greeting.caller, system.logons) {
+            (Caller::Terminal(_), Logons::None) => false,
+            (Caller::Terminal(identity), Logons::Defined) => {
+                terminal::definition_of(&view, identity).is_some()
+            }
+            _ => true,
+        };
+        let open = || config.systems.iter().filter(is_open);
+        match greeting.wanted {
+            _ if greeting.version != VERSION => Err(Refusal::Other(format!(
                 "the caller speaks version {} and {} speaks version {VERSION}\n  help: use the same release for both",
-                greeting.version, self.system.name
-            )))),
-            Caller::Terminal { lterm, session } => session::serve(self, &mut link, lterm, session),
-            // The region keeps the link open, to learn of this process's death.
-            Caller::Region => link.call::<()>(&Ok::<_, Refusal>(&self.definitions), None),
-        };
-    }
-
-    /// Decides where an input goes, or gives the text with which it is rejected.
-    fn edit(&self, origin: Origin, segments: Vec<Vec<u8>>) -> Result<(QueueName, Vec<u8>), String> {
-        let (word, _) = split_code(segments.first().map_or(&[], Vec::as_slice));
-        let Some(code) =
-            Name::from_bytes(word).ok().filter(|code| self.transactions.contains(code))
-        else {
-            let word = String::from_utf8_lossy(&word[..word.len().min(4 * Name::MAX_LEN)]);
-            return Err(format!(
-                "DFS064 there is no transaction {word:?}\n  help: start the input with a code that a [[transaction]] of sharedq.toml defines"
-            ));
-        };
-        if !fits(&segments) {
-            return Err("DFS070 the input is over the limit of 16 MiB\n  help: split it".into());
+                greeting.version, own.name
+            ))),
+            Some(wanted) if wanted == own.name && is_open(&own) => Ok(()),
+            Some(wanted) if wanted == own.name => Err(Refusal::Other(match own.logons {
+                Logons::Defined => format!("{wanted} takes only defined terminals\n  help: name one that a [[terminal]] defines"),
+                _ => format!("{wanted} is a back end, and takes no terminals\n  help: log on to another system"),
+            })),
+            Some(wanted) if config.system(wanted).is_some() => Err(Refusal::Elsewhere),
+            Some(wanted) if wanted != config.generic_name => {
+                let names: Vec<_> =
+                    config.systems.iter().map(|system| system.name.as_str()).collect();
+                Err(Error::invalid(format!(
+                    "there is no system {wanted}\n  help: choose from {}, or {} for any",
+                    names.join(", "),
+                    config.generic_name
+                ))
+                .into())
+            }
+            // A terminal that moves must find its queues again, so only one private system can serve.
+            _ => match open().find(|system| !system.private_queues).or_else(|| open().next()) {
+                Some(first) if is_open(&own) && first.structure() == own.structure() => Ok(()),
+                Some(_) => Err(Refusal::Elsewhere),
+                None => Err(Refusal::Other(
+                    "no system takes this terminal\n  help: name one that a [[terminal]] defines, or change a system's `logons`".into(),
+                )),
+            },
         }
-        let envelope = Envelope {
-            kind: Kind::Input,
-            origin,
-            system: self.system.name,
-            is_local: false,
-            segments,
-        };
-        Ok((QueueName::transaction(code), envelope.to_bytes()))
-    }
-
-    fn terminal_options(&self) -> Options {
-        let mut options = options_for(&self.system, self.access);
-        options.policy = RetryPolicy::IMMEDIATE;
-        options
     }
 }

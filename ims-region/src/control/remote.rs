@@ -6,24 +6,25 @@
 use std::sync::Arc;
 
 use cqs_agent::limits::{MESSAGE_BYTES, READ_MESSAGES};
-use cqs_agent::{Acknowledge, Put, QueueName, Read, Session, Source, UnitOfWork};
+use cqs_agent::{Acknowledge, Put, QueueName, Read, RetryPolicy, Session, Source, UnitOfWork};
 use irc_xm::session::{Flow, Manager, Resource, Task, TaskResult, Unit, Verdict};
-use proclib::Name;
 
 use super::Control;
-use crate::envelope::{Envelope, Origin};
+use super::edit::{Edited, shape};
+use crate::envelope::{Envelope, Kind, Origin};
 use crate::error::Error;
-use crate::program::split_code;
-use crate::protocol::{ENTER_TASK, session_directory};
+use crate::job::Workshop;
+use crate::protocol::{ENTER_TASK, TICK, session_directory};
 use crate::remote::MAX_INPUTS;
+use crate::site::{Asker, Destination};
 
 const MAX_SESSIONS: usize = 256;
 
 pub(super) fn start(control: &Arc<Control>) -> Result<Manager, Error> {
-    let (home, editor) = (&control.home, Arc::clone(control));
+    let (home, editor) = (&control.site.home, Arc::clone(control));
     let plan = Manager::plan(
         &session_directory(home),
-        control.system.name.as_str(),
+        control.site.name().as_str(),
         home.data().join("sessions"),
     )
     .accept_from_anyone(MAX_SESSIONS)
@@ -40,6 +41,9 @@ pub(super) fn start(control: &Arc<Control>) -> Result<Manager, Error> {
 /// The work of a unit is its messages, each after its length.
 fn take_inputs(control: &Control, task: &mut Task<'_>) -> TaskResult {
     let (lterm, mut work, mut count, mut bytes) = (task.partner().parse()?, Vec::new(), 0, 0);
+    let site = &control.site;
+    let mut workshop =
+        Workshop { site, view: site.view()?, queues: site.queues(RetryPolicy::IMMEDIATE) };
     loop {
         match task.read()? {
             Flow::Data(text) => {
@@ -47,8 +51,12 @@ fn take_inputs(control: &Control, task: &mut Task<'_>) -> TaskResult {
                 if count > MAX_INPUTS || bytes > MESSAGE_BYTES {
                     return Err(format!("one syncpoint takes at most {MAX_INPUTS} inputs and 16 MiB\n  help: enter fewer at a time").into());
                 }
-                let (_, message) = control
-                    .edit(Origin { lterm, session: 0, sequence: count as u64 }, vec![text])?;
+                site.refresh(&mut workshop.view)?;
+                let message = edit(
+                    &mut workshop,
+                    Origin { lterm, session: 0, sequence: count as u64 },
+                    text,
+                )??;
                 work.extend((message.len() as u32).to_le_bytes().into_iter().chain(message));
                 task.write(&[])?;
             }
@@ -61,6 +69,24 @@ fn take_inputs(control: &Control, task: &mut Task<'_>) -> TaskResult {
     }
 }
 
+fn edit(workshop: &mut Workshop<'_>, origin: Origin, text: Vec<u8>) -> Edited<Vec<u8>> {
+    let (mut segments, asker) =
+        (vec![text], Asker { lterm: origin.lterm, user: None, program: None });
+    let destination = match workshop.destination_of(&segments, asker)? {
+        Ok(destination) => destination,
+        Err(text) => return Ok(Err(text)),
+    };
+    let transaction = match &destination {
+        Destination::Transaction(transaction) if transaction.scratch_pad.is_none() => transaction,
+        _ => return Ok(Err("a session takes no conversation and no message for a terminal\n  help: log on as a terminal".into())),
+    };
+    shape(transaction, &mut segments, true);
+    Ok(workshop.make_room(&destination, &segments, asker)?.map(|()| {
+        let envelope = Envelope::new(Kind::Input, origin, workshop.site.name(), segments);
+        Envelope { code: Some(transaction.code), ..envelope }.to_bytes()
+    }))
+}
+
 struct Inputs(Arc<Control>);
 
 impl Inputs {
@@ -71,7 +97,7 @@ impl Inputs {
     ) -> Result<(), String> {
         let act = || {
             action(
-                &mut Session::connect(&self.0.home, self.0.terminal_options())?,
+                self.0.site.queues(RetryPolicy::IMMEDIATE).session()?,
                 QueueName::prepared(&unit.to_string())?,
             )
         };
@@ -97,27 +123,26 @@ impl Resource for Inputs {
     }
 
     fn commit(&self, unit: &Unit) -> Result<(), String> {
+        let view = self.0.site.view().map_err(|error| error.to_string())?;
         self.with_queue(unit, |queues, prepared| {
             // Another reader can only be an earlier attempt that has died, and whose locks are about to go.
             while !queues.query(Some(&prepared))?.queues.is_empty() {
                 let (mut messages, mut moves) = (Vec::new(), UnitOfWork::default());
                 queues.read(
-                    &Read {
-                        source: Source::Queue(prepared),
-                        count: READ_MESSAGES,
-                        wait: super::TICK,
-                    },
+                    &Read { source: Source::Queue(prepared), count: READ_MESSAGES, wait: TICK },
                     &mut messages,
                 )?;
                 for message in &messages {
-                    let first = Envelope::parse(&message.body)
-                        .and_then(|envelope| envelope.segments.into_iter().next());
-                    let code = Name::from_bytes(split_code(&first.unwrap_or_default()).0);
+                    let code = Envelope::parse(&message.body).and_then(|envelope| envelope.code);
+                    let code = code.ok_or_else(|| {
+                        cqs_agent::Error::Failed(format!("{prepared} has a foreign message"))
+                    })?;
+                    let defined = view
+                        .transaction(code)
+                        .map(|transaction| view.catalog.queue_of(transaction));
                     moves.move_to(
                         message.lock(),
-                        &QueueName::transaction(
-                            code.map_err(|error| cqs_agent::Error::Failed(error.to_string()))?,
-                        ),
+                        &defined.unwrap_or(QueueName::transaction(code)),
                     )?;
                 }
                 queues.commit(&mut moves, Acknowledge::WhenDurable)?;

@@ -8,6 +8,7 @@ use cqs_agent::Session;
 use proclib::{Home, Restart, System};
 
 use crate::error::Error;
+use crate::site::Site;
 
 /// How a control region starts.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -28,8 +29,29 @@ fn marker(home: &Home, system: &System) -> PathBuf {
     home.runtime(&format!("{}.started", system.name))
 }
 
+fn plan_path(home: &Home, system: &System) -> PathBuf {
+    home.runtime(&format!("{}.next-start", system.name))
+}
+
+pub(super) fn was_stopped_in_order(home: &Home, system: &System) -> bool {
+    !marker(home, system).exists()
+}
+
+/// Says how the system starts next, unless its command line says otherwise.
+pub(super) fn plan_start(home: &Home, system: &System, manner: Start) -> Result<(), Error> {
+    Ok(cf_emulator::facility::relink(
+        format!("{manner:?}").to_lowercase().as_ref(),
+        &plan_path(home, system),
+    )?)
+}
+
 pub(super) fn choose(home: &Home, system: &System, start: Start) -> Result<Start, Error> {
-    match (start, marker(home, system).exists()) {
+    let planned =
+        fs::read_link(plan_path(home, system)).ok().and_then(|word| word.to_str()?.parse().ok());
+    // If it stays, it is only followed once more.
+    let _ = fs::remove_file(plan_path(home, system));
+    match (planned.filter(|_| start == Start::Auto).unwrap_or(start), marker(home, system).exists())
+    {
         (Start::Warm, true) => Err(Error::Refused(format!(
             "{} did not stop in good order, so it cannot start warm\n  help: use `--start emergency`, or `--start cold`",
             system.name
@@ -41,12 +63,12 @@ pub(super) fn choose(home: &Home, system: &System, start: Start) -> Result<Start
     }
 }
 
-pub(super) fn begin(
-    home: &Home,
-    system: &System,
-    manner: Start,
-    session: &mut Session,
-) -> Result<(), Error> {
+/// A cold start also forgets what operators have stopped or assigned.
+pub(super) fn begin(site: &Site, manner: Start, session: &mut Session) -> Result<(), Error> {
+    let (home, system) = (&site.home, &site.system);
+    if manner == Start::Cold {
+        site.change_status(|group| drop(group.systems.remove(&system.name)))?;
+    }
     let path = marker(home, system);
     Home::open_file(&path).map_err(cf_emulator::Error::io("create", &path))?;
     let count = session.resolve_held(system.name, manner == Start::Cold)?;

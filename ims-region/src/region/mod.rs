@@ -1,29 +1,50 @@
 //! A dependent region: it runs one program at a time, for one message at a time.
 
 mod builtin;
-mod external;
+mod fast_path;
+mod filter;
+mod launcher;
+mod message;
 mod schedule;
 
-use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use cf_emulator::members::Seat;
-use cqs_agent::{Access, Function, Message, QueueName, Read, Session, Source};
+use cqs_agent::{Access, Function, Patience};
 use irc_xm::Link;
-use proclib::{Config, Home, Name, Program, Transaction};
+use proclib::{Config, Home, Name};
 
-use crate::control::{connect_patiently, find_system, options_for};
 use crate::error::Error;
-use crate::program::IoPcb;
-use crate::protocol::{self, Caller, GREETING_PATIENCE, Greeting, Refusal, Surroundings, VERSION};
-use external::Launcher;
+use crate::job::Workshop;
+use crate::program::RegionKind;
+use crate::protocol::{
+    self, Caller, Definitions, GREETING_PATIENCE, Greeting, Post, Refusal, TICK, VERSION,
+};
+use crate::queues::Queues;
+use crate::site::{Meter, Site};
+use launcher::{Door, Launcher};
 use schedule::Schedule;
 
-/// How long an idle region sleeps before it looks at whether it should stop.
-const TICK: Duration = Duration::from_millis(250);
 const SIGN_ON_POLL: Duration = Duration::from_millis(10);
+const BATCH_PATIENCE: Duration = Duration::from_secs(10);
+
+/// Batch regions take the first free number from here on.
+const BATCH_NUMBERS: std::ops::Range<u32> = 100..1000;
+
+/// What a region does.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub enum Work {
+    /// What the definitions give a region of its number, and else every class.
+    #[default]
+    AsDefined,
+    /// These classes, best first.
+    Classes(Vec<u32>),
+    /// The Fast Path input for this program.
+    FastPath(Name),
+}
 
 /// Runs region `number` of the system `system` until `stop` is set.
 ///
@@ -31,67 +52,161 @@ const SIGN_ON_POLL: Duration = Duration::from_millis(10);
 /// messages, the control region's death ends this process at once, as it would on a mainframe.
 pub fn run(
     home: &Home,
-    system: Name,
-    number: u32,
+    (system, number): (Name, u32),
+    work: Work,
     access: Access,
     stop: &AtomicBool,
 ) -> Result<(), Error> {
-    let seat = Seat::region(system, number);
-    let folder = home.runtime(&format!("regions/{}", seat.name));
-    let mut membership = seat.take(home)?;
-    let mut launcher = Launcher::new(folder, home);
-    while let Some((link, config)) = sign_on(home, system, stop)? {
-        let definition = find_system(&config, system)?;
-        let mut options = options_for(definition, access);
-        // The region suspends a message itself, so that it can tell the terminal.
-        options.policy.attempts = 0;
-        options.function = if definition.hold { Function::Holding } else { Function::Ordinary };
-        let Some(queues) = connect_patiently(home, &options, stop)? else {
-            break;
+    let (mut membership, mut door) = (Seat::region(system, number).take(home)?, Door::default());
+    let (kind, classes, program) = match work {
+        Work::AsDefined => (None, Vec::new(), None),
+        Work::Classes(classes) => (Some(RegionKind::Message), classes, None),
+        Work::FastPath(program) => (Some(RegionKind::FastPath), Vec::new(), Some(program)),
+    };
+    let (wanted, mut pause) = (Post { number, kind, classes, program }, SIGN_ON_POLL);
+    while !stop.load(Ordering::Relaxed) {
+        let Some((site, post, is_orphaned)) = sign_on(home, system, &wanted, access)? else {
+            std::thread::sleep(pause);
+            pause = TICK.min(pause + Duration::from_millis(1));
+            continue;
         };
-        let is_orphaned = watch_control(link, definition.hold);
-        let mut region = Region::new(&config, system, queues)?;
-        membership.announce_ready()?;
-        match region.work(&mut launcher, &|| {
-            stop.load(Ordering::Relaxed) || is_orphaned.load(Ordering::Relaxed)
-        }) {
-            // The queue server has been away for long. Signing on again waits for it.
-            Ok(()) | Err(Error::Queues(cqs_agent::Error::NotRunning(_))) => launcher.end_all(),
+        pause = SIGN_ON_POLL;
+        let should_stop = || stop.load(Ordering::Relaxed) || is_orphaned.load(Ordering::Relaxed);
+        let on_ready = &mut || Ok(membership.announce_ready()?);
+        let mut launcher =
+            Launcher::new(&site, &mut door, number, post.kind.unwrap_or(RegionKind::Message));
+        let worked = match post.program {
+            Some(program) => {
+                fast_path::work(&site, &mut launcher, (program, number), &should_stop, on_ready)
+            }
+            None => serve_messages(&site, &mut launcher, &post, &should_stop, on_ready),
+        };
+        match worked {
+            // The control region or the queue server has gone. Signing on again waits for it.
+            Ok(())
+            | Err(Error::Queues(cqs_agent::Error::NotRunning(_) | cqs_agent::Error::Interrupted)) =>
+                {}
             Err(error) => return Err(error),
         }
     }
     Ok(())
 }
 
-/// Waits for the control region, and gets the definitions. `None` if `stop` is set first.
-fn sign_on(home: &Home, system: Name, stop: &AtomicBool) -> Result<Option<(Link, Config)>, Error> {
-    let (greeting, mut pause) =
-        (Greeting { version: VERSION, caller: Caller::Region }, SIGN_ON_POLL);
-    while !stop.load(Ordering::Relaxed) {
-        let called =
-            protocol::directory(home).connect(system.as_str(), Access::Svc).and_then(|mut link| {
-                Ok((
-                    link.call::<Result<String, Refusal>>(&greeting, Some(GREETING_PATIENCE))?,
-                    link,
-                ))
-            });
-        match called.map_err(cqs_agent::Error::from) {
-            Ok((definitions, link)) => {
-                let config = Config::from_toml(&definitions?, "the control region's definitions");
-                return Ok(Some((
-                    link,
-                    config.map_err(|error| Error::Refused(error.to_string()))?,
-                )));
-            }
-            Err(cqs_agent::Error::Interrupted) => std::thread::sleep(pause),
-            Err(error) => return Err(error.into()),
-        }
-        pause = TICK.min(pause + Duration::from_millis(1));
+fn serve_messages(
+    site: &Site,
+    launcher: &mut Launcher<'_>,
+    post: &Post,
+    should_stop: &dyn Fn() -> bool,
+    on_ready: &mut dyn FnMut() -> Result<(), Error>,
+) -> Result<(), Error> {
+    let mut workshop = workshop(site)?;
+    while !should_stop() && !workshop.queues.is_reachable()? {
+        std::thread::sleep(SIGN_ON_POLL);
     }
-    Ok(None)
+    message::work(&mut workshop, launcher, post, should_stop, on_ready)
 }
 
-/// Returns a flag that is set when the control region has gone.
+/// Runs `program` once, in a batch region of `system`. It gets the messages of the transaction
+/// `input`, if one is named, until there are no more or `stop` is set.
+pub fn run_batch(
+    home: &Home,
+    system: Name,
+    (program, input): (Name, Option<Name>),
+    access: Access,
+    stop: &AtomicBool,
+) -> Result<(), Error> {
+    let mut patience = Patience::new(home, BATCH_PATIENCE, false);
+    patience.pause(&format!("system {system}"))?;
+    let free =
+        BATCH_NUMBERS.filter(|&number| Seat::region(system, number).occupant(home).is_none());
+    let seated = free
+        .into_iter()
+        .find_map(|number| Some((number, Seat::region(system, number).take(home).ok()?)));
+    let (number, mut membership) = seated.ok_or_else(|| {
+        Error::Refused(format!(
+            "{system} has no room for another batch region\n  help: wait for one to end"
+        ))
+    })?;
+    let post =
+        Post { number, kind: Some(RegionKind::Batch), classes: Vec::new(), program: Some(program) };
+    let site = loop {
+        match sign_on(home, system, &post, access)? {
+            Some((site, ..)) => break site,
+            None => patience.pause(&format!("system {system}"))?,
+        }
+    };
+    membership.announce_ready()?;
+    let (mut workshop, mut door) = (workshop(&site)?, Door::default());
+    let view = Arc::clone(&workshop.view);
+    let transaction = input.map(|code| match view.transaction(code) {
+        Some(transaction) if view.may_schedule(transaction) => Ok(Arc::clone(transaction)),
+        Some(_) => Err(Error::Refused(format!("transaction {code} is stopped, or may not run on {system}\n  help: enter /DISPLAY TRAN {code}"))),
+        None => Err(Error::invalid(format!("there is no transaction {code}\n  help: define it in a [[transaction]] of sharedq.toml"))),
+    });
+    let is_usable =
+        |each: &&proclib::Program| input.is_some() || each.resident || each.module.is_some();
+    let definition = view.catalog.program(program).filter(is_usable).ok_or_else(|| {
+        Error::invalid(format!("program {program} does nothing without messages\n  help: name a transaction with --input"))
+    })?;
+    let should_stop = || stop.load(Ordering::Relaxed);
+    let mut schedule =
+        Schedule::new(&mut workshop, (program, transaction.transpose()?), true, &should_stop);
+    let first = schedule.next_input()?;
+    Launcher::new(&site, &mut door, number, RegionKind::Batch).run(
+        definition,
+        &mut schedule,
+        first,
+    )?;
+    schedule.failure.map_or(Ok(()), |reason| {
+        Err(Error::Refused(format!(
+            "program {program} failed: {}\n  help: its work since its last commit is backed out; mend it, and run it again",
+            user_code::tame(&reason)
+        )))
+    })
+}
+
+fn workshop(site: &Site) -> Result<Workshop<'_>, Error> {
+    let mut options = site.options();
+    options.function = if site.system.hold { Function::Holding } else { Function::Ordinary };
+    Ok(Workshop { site, view: site.view()?, queues: Queues::new(site.home.clone(), options) })
+}
+
+/// Gets the definitions, and a flag that is set when the control region has gone. `None` if that
+/// is not there.
+fn sign_on(
+    home: &Home,
+    system: Name,
+    post: &Post,
+    access: Access,
+) -> Result<Option<(Site, Post, Arc<AtomicBool>)>, Error> {
+    let greeting =
+        Greeting { version: VERSION, wanted: Some(system), caller: Caller::Region(post.clone()) };
+    let called =
+        protocol::directory(home).connect(system.as_str(), Access::Svc).and_then(|mut link| {
+            Ok((
+                link.call::<Result<Definitions, Refusal>>(&greeting, Some(GREETING_PATIENCE))?,
+                link,
+            ))
+        });
+    let (Definitions { toml, count, post }, mut link) = match called.map_err(cqs_agent::Error::from)
+    {
+        Ok((definitions, link)) => (definitions?, link),
+        Err(cqs_agent::Error::Interrupted) => return Ok(None),
+        Err(error) => return Err(error.into()),
+    };
+    let meter = link.take_descriptors().pop().map_or_else(Meter::create, Meter::open);
+    let config = Config::from_toml(&toml, "the control region's definitions")?;
+    let site = Site::new(
+        home,
+        system,
+        access,
+        (config, count),
+        meter.map_err(Error::io("map the meter of", home.path()))?,
+    )?;
+    let is_orphaned = watch_control(link, site.system.hold);
+    Ok(Some((site, post, is_orphaned)))
+}
+
 fn watch_control(link: Link, is_fatal: bool) -> Arc<AtomicBool> {
     let is_orphaned = Arc::new(AtomicBool::new(false));
     let flag = Arc::clone(&is_orphaned);
@@ -104,76 +219,4 @@ fn watch_control(link: Link, is_fatal: bool) -> Arc<AtomicBool> {
         flag.store(true, Ordering::Relaxed);
     });
     is_orphaned
-}
-
-struct Region<'c> {
-    system: Name,
-    surroundings: Surroundings,
-    work: HashMap<QueueName, (&'c Transaction, &'c Program)>,
-    queues: Session,
-}
-
-impl<'c> Region<'c> {
-    /// Registers interest in the transactions that may run on `system`.
-    fn new(config: &'c Config, system: Name, mut queues: Session) -> Result<Self, Error> {
-        let programs: HashMap<_, _> =
-            config.programs.iter().map(|program| (program.name, program)).collect();
-        let own = config.transactions.iter().filter(|transaction| transaction.runs_on(system));
-        let work: HashMap<_, _> = own
-            .filter_map(|each| {
-                Some((QueueName::transaction(each.code), (each, *programs.get(&each.program)?)))
-            })
-            .collect();
-        queues.set_interests(&work.keys().copied().collect::<Vec<_>>())?;
-        let mut transactions: Vec<String> =
-            config.transactions.iter().map(|transaction| transaction.code.into()).collect();
-        transactions.sort();
-        Ok(Self {
-            system,
-            surroundings: Surroundings { system: system.into(), transactions },
-            work,
-            queues,
-        })
-    }
-
-    fn work(
-        &mut self,
-        launcher: &mut Launcher,
-        should_stop: &dyn Fn() -> bool,
-    ) -> Result<(), Error> {
-        let mut messages = Vec::new();
-        while !should_stop() {
-            self.queues
-                .read(&Read { source: Source::Interests, count: 1, wait: TICK }, &mut messages)?;
-            if let Some(message) = messages.pop() {
-                self.schedule(message, launcher, should_stop)?;
-            }
-        }
-        Ok(())
-    }
-
-    fn schedule(
-        &mut self,
-        message: Message,
-        launcher: &mut Launcher,
-        should_stop: &dyn Fn() -> bool,
-    ) -> Result<(), Error> {
-        let Some(&(transaction, program)) = self.work.get(&message.queue) else {
-            return Ok(self
-                .queues
-                .release(&[message.lock()], cqs_agent::Release::Unlock)
-                .map(drop)?);
-        };
-        let mut schedule = Schedule::new(&mut self.queues, self.system, transaction, should_stop);
-        let Some(input) = schedule.admit(message)? else {
-            return Ok(());
-        };
-        let ending = match program.builtin {
-            Some(which) => {
-                IoPcb::run(&mut schedule, &self.surroundings, input, &mut builtin::program(which))
-            }
-            None => launcher.run(program, &mut schedule, &self.surroundings, input)?,
-        };
-        schedule.end(ending)
-    }
 }

@@ -1,198 +1,215 @@
-//! One schedule of a program: the messages that it gets, and their commits and back-outs.
+//! One schedule of a program in a message or batch region: its inputs, commits and back-outs.
 
-use cqs_agent::{
-    Acknowledge, Lock, Message, Put, QueueName, Read, Release, Session, Shelf, Source, UnitOfWork,
-};
+use std::sync::Arc;
+use std::time::Duration;
+
+use cqs_agent::{Acknowledge, Lock, Message, Read, Release, Source, UnitOfWork};
 use proclib::{Name, Transaction};
 
-use crate::envelope::{Envelope, Kind, Origin};
 use crate::error::Error;
-use crate::program::Scheduler;
-use crate::protocol::{Input, Outputs, ProgramCall};
+use crate::job::{Fate, Job, Letter, Setback, Workshop, answer_to, sort_out};
+use crate::program::calls::{Abend, Answer, Call, Input, Outputs, Scheduler};
+use crate::protocol::TICK;
+use crate::site::Table;
 
-/// The most messages in one schedule, so that other transactions get their turn (IBM: PROCLIM).
-const MESSAGES_PER_SCHEDULE: u32 = 256;
-
-/// How much of a program's reason for failing is passed on.
-const REASON_CHARS: usize = 300;
-
-/// The message that the program is working on.
-struct Current {
-    lock: Lock,
-    /// `None` if the message is not one of the transaction manager's.
-    origin: Option<Origin>,
-    unit_of_work: u64,
-    failures: u32,
-    is_local: bool,
-}
-
-pub(super) struct Schedule<'a> {
-    queues: &'a mut Session,
-    system: Name,
-    transaction: &'a Transaction,
+pub(super) struct Schedule<'a, 's> {
+    workshop: &'a mut Workshop<'s>,
+    program: Name,
+    /// With `None`, the program reads no queue.
+    transaction: Option<Arc<Transaction>>,
+    /// A batch program is not made to give way, and its commits are acknowledged to a user.
+    is_batch: bool,
     should_stop: &'a dyn Fn() -> bool,
-    current: Option<Current>,
+    current: Option<(Job, Lock)>,
     count: u32,
     unit: UnitOfWork,
+    /// Why some of the program's work was backed out, if any was.
+    pub(super) failure: Option<String>,
 }
 
-impl<'a> Schedule<'a> {
+impl<'a, 's> Schedule<'a, 's> {
     pub(super) fn new(
-        queues: &'a mut Session,
-        system: Name,
-        transaction: &'a Transaction,
+        workshop: &'a mut Workshop<'s>,
+        (program, transaction): (Name, Option<Arc<Transaction>>),
+        is_batch: bool,
         should_stop: &'a dyn Fn() -> bool,
     ) -> Self {
+        let unit = UnitOfWork::default();
         Self {
-            queues,
-            system,
+            workshop,
+            program,
             transaction,
+            is_batch,
             should_stop,
             current: None,
             count: 0,
-            unit: UnitOfWork::default(),
+            unit,
+            failure: None,
         }
-    }
-
-    fn queue(&self) -> QueueName {
-        QueueName::transaction(self.transaction.code)
     }
 
     /// Makes a locked message the current one, unless it is not fit to be run.
-    pub(super) fn admit(&mut self, message: Message) -> Result<Option<Input>, Error> {
-        let Message { unit_of_work, deliveries, failures, is_local, .. } = message;
-        let envelope = Envelope::parse(&message.body);
-        let origin = envelope.as_ref().map(|envelope| envelope.origin);
-        let current = Current { lock: message.lock(), origin, unit_of_work, failures, is_local };
-        match envelope {
-            None => self
-                .suspend(&current, "it was not put there by a terminal or a program")
-                .map(|()| None),
-            Some(_) if failures >= self.transaction.attempts => {
-                self.suspend(&current, "its region died").map(|()| None)
-            }
-            Some(Envelope { origin, segments, .. }) => {
-                (self.current, self.count) = (Some(current), self.count + 1);
-                Ok(Some(Input { lterm: origin.lterm.into(), unit_of_work, deliveries, segments }))
-            }
-        }
-    }
-
-    /// Deals with the last message, according to how the program ended.
-    pub(super) fn end(mut self, ending: ProgramCall) -> Result<(), Error> {
-        match (self.current.take(), ending) {
-            (None, _) => Ok(()),
-            (Some(current), ProgramCall::Finish(outputs)) => self.commit(&current, outputs),
-            (Some(current), ProgramCall::Abend(reason)) => self.back_out(&current, &reason),
-            (Some(current), _) => self.back_out(&current, "it made a call out of turn"),
-        }
-    }
-
-    fn commit(&mut self, current: &Current, outputs: Outputs) -> Result<(), Error> {
-        self.unit.clear();
-        let built =
-            self.add_outputs(current, outputs).and_then(|()| self.unit.delete(current.lock));
-        // Nobody is told of this commit except through its outputs, whose readers wait for the disk.
-        match built.and_then(|()| self.queues.commit(&mut self.unit, Acknowledge::WhenApplied)) {
-            Ok(_) => Ok(()),
-            Err(cqs_agent::Error::LockLost { .. }) => {
-                Ok(self.queues.release(&[current.lock], Release::Unlock).map(drop)?)
-            }
-            Err(
-                error @ (cqs_agent::Error::Full(_)
-                | cqs_agent::Error::Invalid(_)
-                | cqs_agent::Error::TooLarge { .. }),
-            ) => self.back_out(current, &format!("its output cannot be queued: {error}")),
-            Err(error) => Err(error.into()),
-        }
-    }
-
-    fn add_outputs(&mut self, current: &Current, outputs: Outputs) -> Result<(), cqs_agent::Error> {
-        match (outputs.reply.is_empty(), outputs.switches.is_empty()) {
-            (false, _) => self.add(current, None, Kind::Reply, outputs.reply)?,
-            (true, true) => self.add(current, None, Kind::NoReply, Vec::new())?,
-            (true, false) => {}
-        }
-        outputs.switches.into_iter().try_for_each(|(code, segments)| {
-            let code = code
-                .parse()
-                .map_err(|error: proclib::BadName| cqs_agent::Error::Invalid(error.to_string()))?;
-            self.add(current, Some(code), Kind::Input, segments)
-        })
-    }
-
-    /// Adds a message for a transaction, or else for the input's terminal.
-    fn add(
+    pub(super) fn admit(
         &mut self,
-        current: &Current,
-        code: Option<Name>,
-        kind: Kind,
-        segments: Vec<Vec<u8>>,
-    ) -> Result<(), cqs_agent::Error> {
-        let Some(origin) = current.origin else {
-            return Ok(());
-        };
-        let envelope =
-            Envelope { kind, origin, system: self.system, is_local: current.is_local, segments };
-        let queue = code.map_or_else(|| QueueName::terminal(origin.lterm), QueueName::transaction);
-        self.unit.put(
-            &queue,
-            &envelope.to_bytes(),
-            Put { unit_of_work: Some(current.unit_of_work), ..Put::default() },
-        )
+        message: Message,
+        transaction: &Arc<Transaction>,
+    ) -> Result<Option<Input>, Error> {
+        let (site, lock) = (self.workshop.site, message.lock());
+        let mut job = Job::queued(site, message, |_| Arc::clone(transaction));
+        if job.is_exhausted() {
+            return self.back_out(&job, lock, &Abend::new("its region died")).map(|()| None);
+        }
+        let input = job.take_input(site);
+        (self.current, self.count) = (Some((job, lock)), self.count + 1);
+        Ok(Some(input))
     }
 
-    fn back_out(&mut self, current: &Current, reason: &str) -> Result<(), Error> {
-        let reason: String = reason.chars().take(REASON_CHARS).flat_map(printable).collect();
-        if current.failures + 1 >= self.transaction.attempts {
-            return self.suspend(current, &reason);
-        }
-        tracing::warn!(
-            "transaction {} failed, and will be tried again: {reason}",
-            self.transaction.code
-        );
-        Ok(self.queues.release(&[current.lock], Release::Fail).map(drop)?)
-    }
-
-    /// Moves the message to the suspend queue, and tells its terminal in the same commit.
-    fn suspend(&mut self, current: &Current, reason: &str) -> Result<(), Error> {
-        let code = self.transaction.code;
-        let text = format!(
-            "DFS555I transaction {code} failed, and its input is suspended: {reason}\n  \
-             help: mend the program, then run `sharedq requeue --type transaction {code}`"
-        );
-        tracing::error!("{text}");
-        self.unit.clear();
-        self.unit.move_to(current.lock, &self.queue().on_shelf(Shelf::Suspended))?;
-        self.add(current, None, Kind::Failure, vec![text.into_bytes()])?;
-        match self.queues.commit(&mut self.unit, Acknowledge::WhenApplied) {
-            Ok(_) => Ok(()),
-            // With no room for the notice it waits, and comes here again.
-            Err(cqs_agent::Error::LockLost { .. } | cqs_agent::Error::Full(_)) => {
-                Ok(self.queues.release(&[current.lock], Release::Fail).map(drop)?)
-            }
-            Err(error) => Err(error.into()),
-        }
-    }
-}
-
-fn printable(character: char) -> Vec<char> {
-    if character.is_control() { character.escape_default().collect() } else { vec![character] }
-}
-
-impl Scheduler for Schedule<'_> {
-    fn next(&mut self, outputs: Outputs) -> Result<Option<Input>, Error> {
-        if let Some(current) = self.current.take() {
-            self.commit(&current, outputs)?;
-        }
-        if self.count >= MESSAGES_PER_SCHEDULE || (self.should_stop)() {
+    /// The next input, unless the schedule should end.
+    pub(super) fn next_input(&mut self) -> Result<Option<Input>, Error> {
+        let Some(transaction) = self.transaction.clone() else {
             return Ok(None);
-        }
+        };
+        let interest = self.workshop.view.catalog.interest_in(&transaction);
+        let wait = if transaction.wait_for_input { TICK } else { Duration::ZERO };
         let (read, mut messages) = (
-            Read { source: Source::Queue(self.queue()), count: 1, wait: Default::default() },
+            Read { source: Source::Limited(interest.queue, interest.limit), count: 1, wait },
             Vec::new(),
         );
-        self.queues.read(&read, &mut messages)?;
-        messages.pop().map_or(Ok(None), |message| self.admit(message))
+        while (self.is_batch || self.count < transaction.messages_per_schedule)
+            && self.may_go_on()?
+        {
+            self.workshop.queues.session()?.read(&read, &mut messages)?;
+            match messages.pop() {
+                Some(message) if !self.may_go_on()? => {
+                    self.release(message.lock(), Release::Unlock)?
+                }
+                Some(message) => match self.admit(message, &transaction)? {
+                    None => {}
+                    input => return Ok(input),
+                },
+                None if transaction.wait_for_input => {}
+                None => break,
+            }
+        }
+        Ok(None)
+    }
+
+    /// A change of the definitions, or of this transaction's status, ends a schedule.
+    fn may_go_on(&mut self) -> Result<bool, Error> {
+        let (site, view) = (self.workshop.site, &self.workshop.view);
+        if let Some(transaction) = self.transaction.as_ref().filter(|_| site.has_changed(view)) {
+            let latest = site.view()?;
+            let is_same = latest.transaction(transaction.code) == Some(transaction)
+                && latest.catalog.definitions == view.catalog.definitions
+                && latest.status.region_classes == view.status.region_classes;
+            if !is_same || !latest.may_schedule(transaction) {
+                return Ok(false);
+            }
+            self.workshop.view = latest;
+        }
+        Ok(!(self.should_stop)())
+    }
+
+    fn commit(&mut self, outputs: Outputs) -> Result<Answer, Error> {
+        let Some((job, lock)) = self.current.take() else {
+            return self.commit_without_input(outputs);
+        };
+        let committed = match self.workshop.letters(&job, outputs)? {
+            Ok(letters) => self.consume(lock, &letters, &Fate::Discard)?,
+            Err(reason) => Err(reason),
+        };
+        match committed {
+            Ok(()) => Ok(Answer::Done),
+            Err(reason) => {
+                self.back_out(&job, lock, &Abend::new(&reason)).map(|()| Answer::Refused(reason))
+            }
+        }
+    }
+
+    fn commit_without_input(&mut self, outputs: Outputs) -> Result<Answer, Error> {
+        if outputs.messages.is_empty() {
+            return Ok(Answer::Done);
+        }
+        let job = Job::idle(self.workshop.site, self.program);
+        let sent = match self.workshop.letters(&job, outputs)? {
+            Ok(letters) => self.workshop.send(&letters)?,
+            Err(reason) => Err(reason),
+        };
+        self.failure = self.failure.take().or(sent.clone().err());
+        Ok(answer_to(&job, sent))
+    }
+
+    /// Commits `letters` together with the input's fate. The inner error says why it cannot.
+    fn consume(
+        &mut self,
+        lock: Lock,
+        letters: &[Letter],
+        fate: &Fate,
+    ) -> Result<Result<(), String>, Error> {
+        let (site, unit) = (self.workshop.site, &mut self.unit);
+        unit.clear();
+        let built = letters.iter().try_for_each(|letter| letter.add_to(unit, site)).and_then(
+            |()| match fate {
+                Fate::Discard => unit.delete(lock),
+                Fate::Move(queue) => unit.move_to(lock, queue),
+                Fate::Keep => Ok(()),
+            },
+        );
+        // Otherwise nobody is told of it except through its outputs, whose readers wait for the disk.
+        let acknowledge =
+            if self.is_batch { Acknowledge::WhenDurable } else { Acknowledge::WhenApplied };
+        site.meter.trace(Table::SharedQueues, "COMMIT", Some(self.program), unit.len() as u64);
+        match built.and_then(|()| self.workshop.queues.session()?.commit(unit, acknowledge)) {
+            Err(cqs_agent::Error::LockLost { .. }) => self.release(lock, Release::Unlock).map(Ok),
+            committed => sort_out(committed.map(drop)),
+        }
+    }
+
+    fn back_out(&mut self, job: &Job, lock: Lock, abend: &Abend) -> Result<(), Error> {
+        self.failure = Some(abend.reason.clone());
+        let Some(Setback { fate, notice }) = self.workshop.judge(job, abend)? else {
+            return self.release(lock, Release::Fail);
+        };
+        match (self.consume(lock, &[notice], &fate)?, fate) {
+            (_, Fate::Keep) => self.release(lock, Release::Pardon),
+            (Ok(()), _) => Ok(()),
+            // With no room for the notice it waits, and comes here again.
+            (Err(_), _) => self.release(lock, Release::Fail),
+        }
+    }
+
+    fn release(&mut self, lock: Lock, how: Release) -> Result<(), Error> {
+        self.workshop.site.meter.trace(Table::SharedQueues, "UNLOCK", Some(self.program), 0);
+        Ok(self.workshop.queues.session()?.release(&[lock], how).map(drop)?)
+    }
+}
+
+impl Scheduler for Schedule<'_, '_> {
+    fn call(&mut self, call: Call) -> Result<Answer, Error> {
+        match (call, &self.current) {
+            (Call::GetUnique(outputs), _) => {
+                self.commit(outputs).and_then(|_| self.next_input()).map(Answer::Input)
+            }
+            (Call::Finish(outputs) | Call::Commit(outputs), _) => self.commit(outputs),
+            (Call::Abend(abend), _) => {
+                match self.current.take() {
+                    Some((job, lock)) => self.back_out(&job, lock, &abend)?,
+                    None => {
+                        tracing::warn!(
+                            "program {} failed between inputs: {}",
+                            self.program,
+                            user_code::tame(&abend.reason)
+                        );
+                        self.failure = Some(abend.reason);
+                    }
+                }
+                Ok(Answer::Done)
+            }
+            (call, Some((job, _))) => self.workshop.assist(job, call),
+            (Call::Command(_), None) if !self.is_batch => Ok(Answer::Unauthorized),
+            (call, None) => {
+                self.workshop.assist(&Job::idle(self.workshop.site, self.program), call)
+            }
+        }
     }
 }

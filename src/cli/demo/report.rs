@@ -49,7 +49,7 @@ impl Tally {
         self.answered += 1;
         self.wrong += u64::from(!is_right);
         self.local += u64::from(output.is_local);
-        *self.processed_by.entry(output.system.clone()).or_default() += 1;
+        *self.processed_by.entry(output.system.to_string()).or_default() += 1;
         self.latency_us.saturating_record(latency.as_micros() as u64);
     }
 

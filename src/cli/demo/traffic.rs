@@ -154,7 +154,7 @@ mod tests {
     use super::*;
 
     fn reply(id: u64, answers: u64, text: &str) -> Output {
-        let mut output = Output::rejection(answers, text.into(), "IMSA");
+        let mut output = Output::rejection(answers, text.into(), Name::literal("IMSA"));
         (output.id, output.kind) = (Some(id), Kind::Reply);
         output
     }

@@ -10,20 +10,11 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
 use anyhow::Result;
-use proclib::{Config, Home};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
 pub(super) use stop::down;
 pub(super) use temporary::TemporaryGroup;
 pub(super) use up::Up;
-
-/// The configuration that the supervisor gives its processes, with its options applied.
-const ACTIVE_CONFIG: &str = "active.toml";
-
-/// The configuration that the group was last started with by `up`, unless it has been stopped.
-pub(super) fn active_config(home: &Home) -> Option<Config> {
-    Config::from_file(&home.runtime(ACTIVE_CONFIG)).ok().filter(|_| !cqs_agent::is_stopped(home))
-}
 
 /// A flag that SIGTERM, SIGINT and SIGHUP set. A second signal ends the process at once, which
 /// loses nothing.

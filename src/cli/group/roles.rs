@@ -6,8 +6,11 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
 use anyhow::Result;
+use cf_emulator::members::{self, Role};
 use ims_region::control::Start;
-use proclib::{Config, Durability, Home, Name};
+use ims_region::definitions;
+use ims_region::region::Work;
+use proclib::{Config, ConfigError, Durability, Home, Name};
 use rustix::process::{Resource, getrlimit, setrlimit};
 use tracing_subscriber::fmt::format::Writer;
 use tracing_subscriber::fmt::time::FormatTime;
@@ -67,16 +70,26 @@ pub(in crate::cli) struct Region {
     /// Its number within that system
     #[arg(long, default_value_t = 1, value_parser = clap::value_parser!(u32).range(1..=999))]
     number: u32,
+    /// The classes that it serves, best first [default: as the configuration has it, else all]
+    #[arg(long, value_name = "N,N", value_delimiter = ',', value_parser = clap::value_parser!(u32).range(1..=999))]
+    classes: Vec<u32>,
+    /// Make it a Fast Path region for this program
+    #[arg(long, value_name = "PROGRAM", conflicts_with = "classes")]
+    fast_path: Option<Name>,
 }
 
 impl Definitions {
-    pub(super) fn read(&self, home: &Home) -> Result<Config> {
-        Ok(home.config(self.config.as_deref())?)
+    pub(super) fn read(&self, home: &Home) -> Result<Config, ConfigError> {
+        home.config(self.config.as_deref())
+    }
+
+    pub(super) fn note_source(&self, home: &Home) -> Result<()> {
+        Ok(definitions::note_source(home, self.config.as_deref())?)
     }
 
     /// A process that joins a supervised group takes that group's configuration.
-    fn read_or_join(&self, home: &Home) -> Result<Config> {
-        let active = super::active_config(home)
+    fn read_or_join(&self, home: &Home) -> Result<Config, ConfigError> {
+        let active = definitions::active(home)
             .filter(|_| self.config.is_none() && cqs_agent::is_running(home));
         active.map_or_else(|| self.read(home), Ok)
     }
@@ -84,7 +97,7 @@ impl Definitions {
 
 impl Facility {
     pub(in crate::cli) fn run(self, settings: &Settings) -> Result<()> {
-        let home = settings.home()?;
+        let home = settings.group_home()?;
         let mut config = self.definitions.read_or_join(&home)?;
         config.durability = self.durability.unwrap_or(config.durability);
         let name = self.name.unwrap_or(config.facilities[0].name);
@@ -102,36 +115,46 @@ impl Facility {
 
 impl QueueServer {
     pub(in crate::cli) fn run(self, settings: &Settings) -> Result<()> {
-        let home = settings.home()?;
+        let home = settings.group_home()?;
         let config = self.definitions.read_or_join(&home)?;
-        let name = self.name.unwrap_or(config.systems[0].cqs);
+        let name = self.name.unwrap_or(
+            config.systems.iter().find_map(|system| system.cqs).unwrap_or(config.generic_name),
+        );
         Ok(cqs_agent::server::run(&home, &config, name, self.cold, &*become_server(name)?)?)
     }
 }
 
 impl Control {
     pub(in crate::cli) fn run(self, settings: &Settings) -> Result<()> {
-        let home = settings.home()?;
-        let config = self.definitions.read_or_join(&home)?;
-        let name = self.name.unwrap_or(config.systems[0].name);
-        Ok(ims_region::control::run(
-            &home,
-            &config,
-            name,
-            settings.access,
-            self.start,
-            &*become_server(name)?,
-        )?)
+        let home = settings.group_home()?;
+        let name = self.name.map_or_else(
+            || Ok::<_, anyhow::Error>(self.definitions.read_or_join(&home)?.systems[0].name),
+            Ok,
+        )?;
+        if !settings.supervised && !has_supervisor(&home) {
+            self.definitions.note_source(&home)?;
+        }
+        let (read, stop) = (|| Ok(self.definitions.read_or_join(&home)?), become_server(name)?);
+        Ok(ims_region::control::run(&home, name, read, (settings.access, self.start), &stop)?)
     }
+}
+
+fn has_supervisor(home: &Home) -> bool {
+    members::list(home).iter().any(|member| member.seat.role == Role::Supervisor)
 }
 
 impl Region {
     pub(in crate::cli) fn run(self, settings: &Settings) -> Result<()> {
         let stop = become_server(format_args!("{}.{}", self.ims, self.number))?;
+        let work = match self.fast_path {
+            Some(program) => Work::FastPath(program),
+            None if self.classes.is_empty() => Work::AsDefined,
+            None => Work::Classes(self.classes),
+        };
         Ok(ims_region::region::run(
-            &settings.home()?,
-            self.ims,
-            self.number,
+            &settings.group_home()?,
+            (self.ims, self.number),
+            work,
             settings.access,
             &stop,
         )?)
@@ -153,7 +176,7 @@ impl FormatTime for Stamp {
 }
 
 /// Sets up logging, descriptors and signals. Returns the flag that says when to stop.
-pub(super) fn become_server(name: impl fmt::Display) -> Result<Arc<AtomicBool>> {
+pub(in crate::cli) fn become_server(name: impl fmt::Display) -> Result<Arc<AtomicBool>> {
     let level = std::env::var("SHAREDQ_LOG")
         .ok()
         .and_then(|level| level.parse().ok())

@@ -5,9 +5,9 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
 use cf_emulator::facility::{Retirement, dismantle};
-use cf_emulator::members::{self, Role};
+use cf_emulator::members::{self, Role, await_exit};
+use ims_region::definitions;
 use proclib::Home;
-use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::process::{Signal, pidfd_send_signal};
 
 use crate::Client;
@@ -21,7 +21,7 @@ const GRACE: Duration = Duration::from_secs(10);
 const SUPERVISOR_GRACE: Duration = Duration::from_secs(120);
 
 pub(in crate::cli) fn down(settings: &Settings) -> Result<()> {
-    let home = settings.home()?;
+    let home = settings.group_home()?;
     if !cqs_agent::is_running(&home) {
         remark(format_args!("the group in {:?} is not running", home.path()));
     }
@@ -32,17 +32,17 @@ pub(in crate::cli) fn down(settings: &Settings) -> Result<()> {
 }
 
 pub(super) fn stop_group(home: &Home, is_working: bool) -> Result<()> {
-    if is_working
-        && super::active_config(home)
-            .is_some_and(|config| config.structures.msgq.checkpoint_at_shutdown)
-    {
-        let taken = Client::builder()
-            .home(home.path())
-            .patience(GRACE)
-            .connect()
-            .and_then(|client| client.checkpoint());
-        if let Err(error) = taken {
-            remark(format_args!("no checkpoint is taken at this shutdown: {error}"));
+    if let Some(config) = definitions::active(home).filter(|_| is_working) {
+        for structure in config
+            .shared_structures()
+            .into_iter()
+            .filter(|&each| config.structure(each).checkpoint_at_shutdown)
+        {
+            let client =
+                Client::builder().home(home.path()).structure(structure).patience(GRACE).connect();
+            if let Err(error) = client.and_then(|client| client.checkpoint()) {
+                remark(format_args!("no checkpoint is taken at this shutdown: {error}"));
+            }
         }
     }
     cqs_agent::mark_stopped(home, true);
@@ -52,9 +52,10 @@ pub(super) fn stop_group(home: &Home, is_working: bool) -> Result<()> {
     Ok(())
 }
 
-/// Writes out the structure's log, and removes its segment.
+/// Writes out the structures' logs, and removes their segments.
 pub(super) fn release_memory(home: &Home) -> Result<()> {
-    Ok(dismantle(home, Retirement::Stop)?)
+    definitions::stop_policy(home)?;
+    Ok(home.stored_structures().iter().try_for_each(|home| dismantle(home, Retirement::Stop))?)
 }
 
 /// Stops every process but the supervisor, those first that depend on the others.
@@ -95,11 +96,4 @@ fn stop_role(home: &Home, role: Role, grace: Duration) -> Result<()> {
         }
     }
     Ok(())
-}
-
-/// Returns whether the process has exited within `timeout`.
-pub(in crate::cli) fn await_exit(handle: &OwnedFd, timeout: Duration) -> bool {
-    let timeout = Timespec::try_from(timeout).ok();
-    rustix::io::retry_on_intr(|| poll(&mut [PollFd::new(handle, PollFlags::IN)], timeout.as_ref()))
-        == Ok(1)
 }

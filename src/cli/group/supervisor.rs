@@ -12,16 +12,19 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-use cf_emulator::members::{Role, Seat};
+use cf_emulator::members::{Role, Seat, await_exit};
 use proclib::{Config, Home, Restart};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::process::{Pid, PidfdFlags, Signal, pidfd_open, pidfd_send_signal};
 
-use super::{ACTIVE_CONFIG, stop};
+use super::stop;
 use crate::cli::exit::{Exit, FAILED};
 use crate::{Access, Client};
+use ims_region::definitions;
 
 const IDLE_TICK: Duration = Duration::from_millis(500);
+/// How soon a process starts after an operator has released its seat.
+const HELD_TICK: Duration = Duration::from_millis(50);
 const BUSY_TICK: Duration = Duration::from_millis(3);
 
 /// A process that fails by itself is restarted after a pause, which doubles up to the longest
@@ -35,8 +38,8 @@ struct Post {
     /// Whether only an operator starts it again.
     is_manual: bool,
     holder: Option<Holder>,
-    /// When to start it next, or `None` for never.
-    start_at: Option<Instant>,
+    /// When to start it next, unless its seat is held.
+    start_at: Instant,
     pause: Duration,
 }
 
@@ -63,9 +66,10 @@ pub(super) fn run(
     stop: &AtomicBool,
     on_ready: &mut dyn FnMut() -> Result<()>,
 ) -> Result<()> {
-    if super::active_config(home).as_ref() != Some(config) {
+    if definitions::active(home).as_ref() != Some(config) {
         // Processes that an earlier supervisor has left would go on with the old one.
         stop::stop_members(home)?;
+        definitions::stop_policy(home)?;
         write_active_config(home, config)?;
     }
     cqs_agent::mark_stopped(home, false);
@@ -76,6 +80,7 @@ pub(super) fn run(
         posts: posts_for(config),
         is_ready: false,
     };
+    supervisor.posts.iter().try_for_each(|post| post.seat.hold(home, false))?;
     let mut outcome = Ok(());
     while outcome.is_ok() && !stop.load(Ordering::Relaxed) {
         outcome = supervisor.round(on_ready);
@@ -87,7 +92,7 @@ pub(super) fn run(
 
 /// It is written in place, so that a full disk does not stop a restart.
 fn write_active_config(home: &Home, config: &Config) -> Result<()> {
-    let (path, text) = (home.runtime(ACTIVE_CONFIG), config.to_toml());
+    let (path, text) = (definitions::active_path(home), config.to_toml());
     let file = Home::open_file(&path);
     let written = file.and_then(|mut file| {
         file.write_all(text.as_bytes()).and_then(|()| file.set_len(text.len() as u64))
@@ -96,38 +101,27 @@ fn write_active_config(home: &Home, config: &Config) -> Result<()> {
 }
 
 fn posts_for(config: &Config) -> Vec<Post> {
-    let post = |seat: Seat, arguments: Vec<String>, is_manual| Post {
-        seat,
-        arguments,
-        is_manual,
-        holder: None,
-        start_at: Some(Instant::now()),
-        pause: FIRST_PAUSE,
+    let post = |seat: Seat| {
+        let named = match seat.name.split_once('.') {
+            Some((system, number)) => vec![format!("--ims={system}"), format!("--number={number}")],
+            None => vec![format!("--name={}", seat.name)],
+        };
+        let system = seat
+            .name
+            .parse()
+            .ok()
+            .and_then(|name| config.system(name))
+            .filter(|_| seat.role == Role::Control);
+        Post {
+            arguments: [vec![seat.role.as_str().into()], named].concat(),
+            is_manual: system.is_some_and(|system| system.restart == Restart::Manual),
+            seat,
+            holder: None,
+            start_at: Instant::now(),
+            pause: FIRST_PAUSE,
+        }
     };
-    let named = |role: Role, name, is_manual| {
-        post(Seat::new(role, name), vec![role.as_str().into(), format!("--name={name}")], is_manual)
-    };
-    let mut posts: Vec<Post> = config
-        .facilities
-        .iter()
-        .map(|facility| named(Role::Facility, facility.name, false))
-        .collect();
-    for system in &config.systems {
-        posts.push(named(Role::QueueServer, system.cqs, false));
-        posts.push(named(Role::Control, system.name, system.restart == Restart::Manual));
-        posts.extend((1..=system.regions).map(|number| {
-            post(
-                Seat::region(system.name, number),
-                vec![
-                    "region".into(),
-                    format!("--ims={}", system.name),
-                    format!("--number={number}"),
-                ],
-                false,
-            )
-        }));
-    }
-    posts
+    definitions::seats(config).into_iter().map(post).collect()
 }
 
 impl Supervisor<'_> {
@@ -138,7 +132,11 @@ impl Supervisor<'_> {
         }
         // The connection rules out processes that have been killed and are not gone yet.
         let client = || Client::builder().home(self.home.path()).patience(Duration::ZERO).connect();
-        if !self.is_ready && self.are_all_ready() && client().is_ok() && self.are_all_ready() {
+        let has_no_server = || self.posts.iter().all(|post| post.seat.role != Role::QueueServer);
+        let is_working = || {
+            self.are_all_ready() && (has_no_server() || client().is_ok()) && self.are_all_ready()
+        };
+        if !self.is_ready && (is_working() || !cf_emulator::prompts::list(self.home).is_empty()) {
             self.is_ready = true;
             tracing::info!("the group is ready");
             on_ready()?;
@@ -159,7 +157,13 @@ impl Supervisor<'_> {
             .posts
             .iter()
             .filter(|post| post.holder.is_none())
-            .filter_map(|post| post.start_at)
+            .map(|post| {
+                if post.seat.is_held(self.home) {
+                    Instant::now() + HELD_TICK
+                } else {
+                    post.start_at
+                }
+            })
             .min();
         let tick = if self.is_ready { IDLE_TICK } else { BUSY_TICK };
         let timeout = next_start
@@ -174,8 +178,7 @@ impl Supervisor<'_> {
     /// A process that fails before the group has ever been ready fails the whole start.
     fn note_exit(&mut self, index: usize) -> Result<()> {
         let post = &mut self.posts[index];
-        let Some(holder) =
-            post.holder.take_if(|holder| stop::await_exit(&holder.handle, Duration::ZERO))
+        let Some(holder) = post.holder.take_if(|holder| await_exit(&holder.handle, Duration::ZERO))
         else {
             return Ok(());
         };
@@ -206,7 +209,10 @@ impl Supervisor<'_> {
         } else {
             tracing::warn!("{} has ended", post.seat);
         }
-        post.start_at = (!(post.is_manual && self.is_ready)).then(|| Instant::now() + pause);
+        post.start_at = Instant::now() + pause;
+        if post.is_manual && self.is_ready {
+            post.seat.hold(self.home, true).unwrap_or_else(|error| tracing::error!("{error}"));
+        }
         Ok(())
     }
 
@@ -218,13 +224,13 @@ impl Supervisor<'_> {
                 child: None,
                 since: Instant::now(),
             }),
-            Some(None) if post.start_at.is_some_and(|at| at <= Instant::now()) => {
+            Some(None) if post.start_at <= Instant::now() && !post.seat.is_held(home) => {
                 match self.spawn(post) {
                     Ok(holder) => Some(holder),
                     Err(error) if !self.is_ready => return Err(error),
                     Err(error) => {
                         tracing::error!("{error:#}");
-                        self.posts[index].start_at = Some(Instant::now() + LONGEST_PAUSE);
+                        self.posts[index].start_at = Instant::now() + LONGEST_PAUSE;
                         None
                     }
                 }
@@ -249,7 +255,7 @@ impl Supervisor<'_> {
             .arg(format!("--access={}", self.access))
             .arg("--supervised");
         if post.seat.role != Role::Region {
-            command.arg("--config").arg(self.home.runtime(ACTIVE_CONFIG));
+            command.arg("--config").arg(definitions::active_path(self.home));
         }
         // In a process group of its own, Ctrl-C reaches it only by way of an orderly stop.
         command.process_group(0).stdin(Stdio::null()).stdout(Stdio::piped());

@@ -10,6 +10,7 @@ use std::sync::atomic::Ordering;
 
 use anyhow::{Context, Result, bail};
 use cf_emulator::members::{Role, Seat};
+use ims_region::definitions;
 use proclib::{Durability, Home};
 
 use super::roles::{Definitions, become_server};
@@ -41,7 +42,7 @@ pub(in crate::cli) struct Up {
 
 impl Up {
     pub(in crate::cli) fn run(self, settings: &Settings) -> Result<()> {
-        let home = settings.home()?;
+        let home = settings.group_home()?;
         let mut config = self.definitions.read(&home)?;
         config.durability = self.durability.unwrap_or(config.durability);
         Home::make_folder(&home.runtime(""))
@@ -49,6 +50,13 @@ impl Up {
         if self.detach && !settings.supervised {
             // The supervisor outlives this process, and so is nobody's to wait for.
             drop(start_supervisor(&home, std::env::args_os().skip(1), Stdio::null())?);
+            if let Some(prompt) = cf_emulator::prompts::list(&home).first() {
+                remark(format_args!(
+                    "the group is waiting for a reply: {prompt}\n  help: run `sharedq cmd R {},REPLY`",
+                    prompt.number
+                ));
+                return Ok(());
+            }
             remark(format_args!(
                 "the group in {:?} is ready, with {} durability",
                 home.path(),
@@ -67,6 +75,8 @@ impl Up {
             taken => taken?,
         };
         let stop = become_server("SHAREDQ")?;
+        let config = definitions::at_start(&home, config);
+        self.definitions.note_source(&home)?;
         if self.temporary {
             let stop = Arc::clone(&stop);
             std::thread::spawn(move || {
@@ -89,13 +99,15 @@ impl Up {
 
 /// A second `up --detach` is content with the group that is there.
 fn join_running_group(home: &Home, wanted: &proclib::Config, settings: &Settings) -> Result<()> {
-    if super::active_config(home).as_ref() != Some(wanted) {
+    if definitions::active(home).as_ref() != Some(wanted) {
         bail!(
             "the group in {:?} is already running, with another configuration\n  help: stop it first, with `sharedq down`",
             home.path()
         );
     }
-    settings.connect()?;
+    if wanted.systems.iter().any(|system| system.cqs.is_some()) {
+        settings.connect()?;
+    }
     emit(READY)
 }
 

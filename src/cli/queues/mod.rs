@@ -39,21 +39,29 @@ enum Kind {
     Plain,
     /// The input for a transaction code
     Transaction,
+    /// The input for a serial transaction: CODE for the group's queue, CODE.SYSTEM for a system's
+    Serial,
     /// The output for a logical terminal
     Lterm,
 }
 
 impl AnyQueue {
     fn name(&self) -> Result<QueueName> {
-        let resource = || {
-            self.queue
-                .parse()
+        let resource = |text: &str| {
+            text.parse()
                 .map_err(|error: proclib::BadName| Exit::with(WRONG_USAGE, error.to_string()))
         };
         let live = match self.kind {
             Kind::Plain => QueueName::plain(&self.queue)?,
-            Kind::Transaction => QueueName::transaction(resource()?),
-            Kind::Lterm => QueueName::terminal(resource()?),
+            Kind::Transaction => QueueName::transaction(resource(&self.queue)?),
+            Kind::Serial => {
+                let (code, system) = self
+                    .queue
+                    .split_once(['.', ' '])
+                    .map_or((&self.queue[..], None), |(code, system)| (code, Some(system.trim())));
+                QueueName::serial(resource(code)?, system.map(resource).transpose()?)
+            }
+            Kind::Lterm => QueueName::terminal(resource(&self.queue)?),
         };
         Ok(live.on_shelf(match (self.suspended, self.cold) {
             (true, _) => Shelf::Suspended,

@@ -1,6 +1,7 @@
 //! The client process of the system tests. Its first argument picks the part that it plays.
 
 mod chaos;
+mod orders;
 mod programs;
 mod script;
 
@@ -20,6 +21,7 @@ fn main() {
         ["fork", queue] => fork(queue),
         ["script", length] => script::perform(length == "long"),
         ["program", folder] => programs::serve(folder.as_ref()),
+        ["orders", folder] => orders::serve(folder.as_ref()),
         ["produce", lane, history] => chaos::produce(lane, history.as_ref()),
         ["relay", lane] => chaos::relay(lane),
         ["consume", lane, history] => chaos::consume(lane, history.as_ref()),

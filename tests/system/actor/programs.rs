@@ -9,10 +9,10 @@ pub fn serve(folder: &Path) {
     program::serve(|io| {
         assert!(io.get_next().is_err() && io.insert(b"too early").is_err());
         while let Some(first) = io.get_unique()? {
-            let text = text_after_code(&first);
+            let (text, deliveries) = (text_after_code(&first), io.heading().unwrap().deliveries);
             match first.split(|&byte| byte == b' ').next().unwrap() {
                 b"GATED" => {
-                    std::fs::write(folder.join("running"), io.deliveries().to_string())?;
+                    std::fs::write(folder.join("running"), deliveries.to_string())?;
                     while !folder.join("gate").exists() && folder.exists() {
                         std::thread::sleep(Duration::from_millis(2));
                     }
@@ -24,8 +24,8 @@ pub fn serve(folder: &Path) {
                     io.insert_to("ECHO", &[b"ECHO switched ", text].concat())?;
                 }
                 b"SILENT" => {}
-                b"FLAKY" if io.deliveries() > 1 => {
-                    io.insert(format!("delivery {}", io.deliveries()).as_bytes())?
+                b"FLAKY" if deliveries > 1 => {
+                    io.insert(format!("delivery {deliveries}").as_bytes())?
                 }
                 b"FAIL" => {
                     io.insert(b"must never be seen")?;

@@ -1,13 +1,19 @@
 //! What the system tests are built from.
 
+mod desk;
 pub mod disk;
 mod group;
 mod process;
+mod saved;
+mod screen;
 
 use std::time::{Duration, Instant};
 
+pub use desk::{Desk, FRONT_AND_BACK, lterm, text_of, transaction};
 pub use group::{Group, example};
 pub use process::{Process, Ran};
+pub use saved::saved_forms;
+pub use screen::Screen;
 use sharedq::{Access, Client, QueueName};
 
 /// How long any one thing may take before a test gives up on it.
@@ -95,4 +101,18 @@ pub fn namespaces(kinds: &str) -> Option<Vec<String>> {
         eprintln!("skipped: this machine does not allow `unshare {kinds}`");
     }
     is_allowed.then_some(options)
+}
+
+/// Whether `program` is on the path. In CI it must be.
+pub fn is_installed(program: &str) -> bool {
+    let is_there = std::process::Command::new(program).arg("--version").output().is_ok();
+    assert!(is_there || std::env::var_os("CI").is_none(), "CI needs `{program}`");
+    if !is_there {
+        // Past the test harness, which would hide it.
+        let _ = std::io::Write::write_all(
+            &mut std::io::stderr(),
+            format!("skipped: `{program}` is not installed\n").as_bytes(),
+        );
+    }
+    is_there
 }

@@ -6,27 +6,25 @@ use std::os::unix::ffi::OsStringExt;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use proclib::Name;
 
-use super::exit::{Exit, FAILED, NOTHING_ARRIVED, WRONG_USAGE};
-use super::lines::Lines;
-use super::output::{emit, emit_json, push_line, remark, show_id};
-use super::settings::{Settings, parse_duration};
+use super::Who;
+use crate::cli::exit::{Exit, FAILED, NOTHING_ARRIVED};
+use crate::cli::lines::Lines;
+use crate::cli::output::{emit, emit_json, push_line, remark, show_id};
+use crate::cli::settings::{Settings, parse_duration};
 use crate::limits::MESSAGE_BYTES;
 use crate::remote::{MAX_INPUTS, RemoteRegion};
-use crate::terminal::{Kind, Logon, Output, Terminal};
+use crate::terminal::{Kind, Output, Terminal};
+
+const QUEUES_POLL: Duration = Duration::from_millis(20);
 
 #[derive(clap::Args)]
-pub(super) struct Send {
+pub(in crate::cli) struct Send {
     /// The input: a transaction code and its text [default: each line of standard input]
     #[arg(allow_negative_numbers = true)]
     text: Vec<OsString>,
-    /// The system to log on to [default: the first that is running]
-    #[arg(long, value_name = "ID")]
-    ims: Option<Name>,
-    /// The logical terminal. Output that is waiting for it is printed too [default: a new name]
-    #[arg(long, value_name = "NAME")]
-    lterm: Option<Name>,
+    #[command(flatten)]
+    who: Who,
     /// How long to wait for each reply
     #[arg(long, value_name = "SECONDS", default_value = "30", value_parser = parse_duration)]
     wait: Duration,
@@ -43,34 +41,24 @@ struct Dialogue {
     unanswered: HashSet<u64>,
     /// The answers to a session's inputs do not say which they answer.
     counts_any_output: bool,
+    has_entered: bool,
     has_failed: bool,
     is_json: bool,
 }
 
 impl Send {
-    pub(super) fn run(self, settings: &Settings) -> Result<()> {
-        let home = settings.home()?;
-        if let Some((name, config)) = self.ims.zip(super::group::active_config(&home))
-            && !config.systems.iter().any(|system| system.name == name)
-        {
-            let names: Vec<_> =
-                config.systems.iter().map(|system| system.name.to_string()).collect();
-            return Err(Exit::with(
-                WRONG_USAGE,
-                format!("there is no system {name}\n  help: choose from {}", names.join(", ")),
-            ));
-        }
-        let mut logon = Logon::default();
-        (logon.system, logon.lterm, logon.access) = (self.ims, self.lterm, settings.access);
-        let terminal = Terminal::logon(&home, logon)?;
+    pub(in crate::cli) fn run(self, settings: &Settings) -> Result<()> {
+        let home = settings.group_home()?;
+        let terminal = Terminal::logon(&home, self.who.logon(settings))?;
         let mut dialogue = Dialogue {
             terminal,
             unanswered: HashSet::new(),
             counts_any_output: false,
+            has_entered: false,
             has_failed: false,
             is_json: settings.json,
         };
-        let conversed = match self.ims.zip(self.lterm).filter(|_| self.session) {
+        let conversed = match self.who.ims.zip(self.who.lterm).filter(|_| self.session) {
             Some((system, name)) => self.enter_together(&mut dialogue, &|| {
                 RemoteRegion::connect(&home, name, system, settings.access)
             }),
@@ -108,7 +96,7 @@ impl Send {
     }
 
     fn converse(&self, dialogue: &mut Dialogue) -> Result<()> {
-        while self.lterm.is_some() && dialogue.exchange(Duration::ZERO)? {}
+        while self.who.is_named() && dialogue.exchange(Duration::ZERO)? {}
         if !self.text.is_empty() {
             dialogue.enter(self.text.join(" ".as_ref()).into_vec())?;
             return dialogue.await_replies(0, self.wait);
@@ -123,12 +111,22 @@ impl Send {
                 if lines.has_line_ready() { usize::from(self.in_flight) - 1 } else { 0 };
             dialogue.await_replies(tolerated, self.wait)?;
         }
-        dialogue.await_replies(0, self.wait)
+        dialogue.await_replies(0, self.wait)?;
+        if dialogue.has_entered {
+            return Ok(());
+        }
+        // It has come for its output alone, so it waits for a queue server that is restarting.
+        let (start, mut has_more) = (Instant::now(), true);
+        while has_more || (start.elapsed() < self.wait && !dialogue.terminal.status().has_queues) {
+            has_more = dialogue.exchange(if has_more { Duration::ZERO } else { QUEUES_POLL })?;
+        }
+        Ok(())
     }
 }
 
 impl Dialogue {
     fn enter(&mut self, text: Vec<u8>) -> Result<()> {
+        self.has_entered = true;
         self.unanswered.insert(self.terminal.enter(vec![text])?);
         Ok(())
     }
@@ -140,8 +138,13 @@ impl Dialogue {
             if self.exchange(wait.saturating_sub(since.elapsed()))? {
                 since = Instant::now();
             } else if since.elapsed() >= wait {
+                let fate = if self.terminal.unconfirmed() == 0 {
+                    "the input stays queued"
+                } else {
+                    "some input is not queued yet, and may not run"
+                };
                 let text = format!(
-                    "no reply arrived in time; the input stays queued\n  help: get the reply later with `sharedq send --lterm {} </dev/null`",
+                    "no reply arrived in time; {fate}\n  help: get the reply later with `sharedq send --lterm {} </dev/null`",
                     self.terminal.lterm()
                 );
                 return Err(Exit::with(NOTHING_ARRIVED, text));
@@ -156,7 +159,12 @@ impl Dialogue {
         for output in &outputs {
             self.show(output)?;
             self.terminal.acknowledge(output);
-            let any = self.unanswered.iter().next().copied().filter(|_| self.counts_any_output);
+            let any = self
+                .unanswered
+                .iter()
+                .next()
+                .copied()
+                .filter(|_| self.counts_any_output && output.kind != Kind::Message);
             if output.answers.or(any).is_some_and(|number| self.unanswered.remove(&number)) {
                 self.has_failed |= output.kind == Kind::Failure;
             }
@@ -173,6 +181,7 @@ impl Dialogue {
                 "system": output.system,
                 "local": output.is_local,
                 "unit_of_work": output.unit_of_work.map(show_id),
+                "format": output.format,
                 "segments": texts().collect::<Vec<_>>(),
             }));
         } else if output.kind == Kind::Failure {

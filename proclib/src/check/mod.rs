@@ -1,6 +1,9 @@
 //! The rules that a configuration must keep, whatever it was read from.
 
+mod resources;
+
 use std::collections::HashSet;
+use std::fmt::Display;
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
@@ -9,12 +12,11 @@ use crate::name::Name;
 use crate::units::show_size;
 
 const SYSTEMS: RangeInclusive<usize> = 1..=32;
-const MAX_REGIONS: u32 = 99;
-const ATTEMPTS: RangeInclusive<u32> = 1..=1_000_000;
+const MAX_REGIONS: u64 = 99;
 const FACILITIES: RangeInclusive<usize> = 1..=8;
 const LOG_BUFFER: RangeInclusive<u64> = MIB..=1024 * MIB;
 const CHECKPOINT_AFTER: RangeInclusive<u64> = MIB..=64 * 1024 * MIB;
-const STALL_LIMIT: RangeInclusive<Duration> =
+const TIME_LIMITS: RangeInclusive<Duration> =
     Duration::from_millis(100)..=Duration::from_secs(86_400);
 
 /// A broken rule.
@@ -33,9 +35,14 @@ pub(crate) fn problems(config: &Config) -> Vec<Problem> {
     let mut problems = Problems::default();
     let facilities = problems.check_facilities(config);
     problems.check_structure("structure.msgq", &config.structures.msgq, &facilities);
+    problems.check_structure("structure.emhq", &config.structures.emhq, &facilities);
+    if config.structures.emhq.name.eq_ignore_ascii_case(&config.structures.msgq.name) {
+        let cause =
+            format!("the MSGQ and the EMHQ are both called {:?}", config.structures.emhq.name);
+        problems.add("structure.emhq.name".into(), cause, "give each structure its own name");
+    }
     let systems = problems.check_systems(config);
-    let programs = problems.check_programs(config);
-    problems.check_transactions(config, &systems, &programs);
+    problems.check_resources(config, &systems);
     problems.0
 }
 
@@ -56,22 +63,23 @@ impl Problems {
         for (position, &facility) in structure.preference.iter().enumerate() {
             self.refer(format!("{table}.preference.{position}"), "facility", facility, facilities);
         }
-        let below_high = u64::from(structure.high_offload.saturating_sub(1));
-        for (key, value, range) in [
-            ("overflow_threshold", structure.overflow_threshold.into(), 50..=100),
-            ("high_offload", structure.high_offload.into(), 1..=99),
-            ("low_offload", structure.low_offload.into(), 0..=below_high),
-            (
-                "system_checkpoint_after",
-                structure.system_checkpoint_after,
-                100..=u64::from(u32::MAX),
-            ),
-        ] {
-            if !range.contains(&value) {
-                let remedy = format!("choose from {} to {}", range.start(), range.end());
-                self.add(format!("{table}.{key}"), format!("`{key}` cannot be {value}"), remedy);
-            }
+        let is_fit = |byte: u8| byte.is_ascii_alphanumeric() || b"@#$_".contains(&byte);
+        if !(1..=Structure::NAME_LEN).contains(&structure.name.len())
+            || !structure.name.bytes().all(is_fit)
+        {
+            let remedy = "use 1 to 16 letters, digits, @, #, $ or _";
+            self.add(format!("{table}.name"), "that is not a valid name for a structure", remedy);
         }
+        let below_high = structure.high_offload.saturating_sub(1);
+        self.within(table, "overflow_threshold", structure.overflow_threshold, 50..=100);
+        self.within(table, "high_offload", structure.high_offload, 1..=99);
+        self.within(table, "low_offload", structure.low_offload, 0..=below_high);
+        self.within(
+            table,
+            "system_checkpoint_after",
+            structure.system_checkpoint_after,
+            100..=u32::MAX.into(),
+        );
         for (key, bytes, range) in [
             ("initial_size", structure.initial_size, Structure::SIZES),
             ("size", structure.size, Structure::SIZES),
@@ -85,13 +93,7 @@ impl Problems {
                 self.add(format!("{table}.{key}"), cause, format!("choose from {least} to {most}"));
             }
         }
-        if !STALL_LIMIT.contains(&structure.stall_limit) {
-            self.add(
-                format!("{table}.stall_limit"),
-                "`stall_limit` is out of range",
-                "choose from 100ms to 24h",
-            );
-        }
+        self.within_time(table, "stall_limit", structure.stall_limit);
     }
 
     fn check_systems(&mut self, config: &Config) -> HashSet<Name> {
@@ -100,47 +102,63 @@ impl Problems {
             self.add("system".into(), cause, format!("define from 1 to {}", SYSTEMS.end()));
         }
         for (index, system) in config.systems.iter().enumerate() {
-            if system.regions > MAX_REGIONS {
-                let cause = format!("system {} has too many regions", system.name);
+            let (table, name) = (format!("system.{index}"), system.name);
+            let extra = config.extra_regions(system).map(|region| u64::from(region.count));
+            if u64::from(system.regions) + extra.sum::<u64>() > MAX_REGIONS {
+                let remedy = format!("choose from 0 to {MAX_REGIONS}");
                 self.add(
-                    format!("system.{index}.regions"),
-                    cause,
-                    format!("choose from 0 to {MAX_REGIONS}"),
+                    format!("{table}.regions"),
+                    format!("system {name} has too many regions"),
+                    remedy,
                 );
             }
+            if system.cqs.is_some() == system.private_queues {
+                let cause = format!("system {name} needs either `cqs` or `private_queues`");
+                self.add(
+                    format!("{table}.name"),
+                    cause,
+                    "name its queue server, such as `cqs = \"CQSA\"`",
+                );
+            }
+            if name == config.generic_name && config.systems.len() > 1 {
+                let cause = format!("{name} is the generic name of all systems");
+                self.add(
+                    format!("{table}.name"),
+                    cause,
+                    "rename the system, or set `generic_name`",
+                );
+            }
+            self.check_classes(&table, &system.classes);
         }
-        self.unique("system", "cqs", config.systems.iter().map(|system| system.cqs));
+        let servers = config.systems.iter().enumerate();
+        self.distinct(
+            servers
+                .filter_map(|(index, system)| Some((format!("system.{index}.cqs"), system.cqs?))),
+            "give each system its own queue server",
+        );
         self.unique("system", "name", config.systems.iter().map(|system| system.name))
     }
 
-    fn check_programs(&mut self, config: &Config) -> HashSet<Name> {
-        for (index, program) in config.programs.iter().enumerate() {
-            if program.builtin.is_some() != program.command.is_empty() {
-                let cause = format!("program {} needs either `command` or `builtin`", program.name);
-                let remedy = "give one of them, such as `command = [\"./my-program\"]`";
-                self.add(format!("program.{index}.name"), cause, remedy);
-            }
+    fn within<T: PartialOrd + Display>(
+        &mut self,
+        table: &str,
+        key: &str,
+        value: T,
+        range: RangeInclusive<T>,
+    ) {
+        if !range.contains(&value) {
+            let remedy = format!("choose from {} to {}", range.start(), range.end());
+            self.add(format!("{table}.{key}"), format!("`{key}` cannot be {value}"), remedy);
         }
-        self.unique("program", "name", config.programs.iter().map(|program| program.name))
     }
 
-    fn check_transactions(
-        &mut self,
-        config: &Config,
-        systems: &HashSet<Name>,
-        programs: &HashSet<Name>,
-    ) {
-        self.unique("transaction", "code", config.transactions.iter().map(|each| each.code));
-        for (index, transaction) in config.transactions.iter().enumerate() {
-            let setting = |key: &str| format!("transaction.{index}.{key}");
-            self.refer(setting("program"), "program", transaction.program, programs);
-            for (position, &system) in transaction.systems.iter().enumerate() {
-                self.refer(setting(&format!("systems.{position}")), "system", system, systems);
-            }
-            if !ATTEMPTS.contains(&transaction.attempts) {
-                let remedy = format!("choose from 1 to {}", ATTEMPTS.end());
-                self.add(setting("attempts"), "`attempts` is out of range", remedy);
-            }
+    fn within_time(&mut self, table: &str, key: &str, time: Duration) {
+        if !TIME_LIMITS.contains(&time) {
+            self.add(
+                format!("{table}.{key}"),
+                format!("`{key}` is out of range"),
+                "choose from 100ms to 24h",
+            );
         }
     }
 
@@ -150,15 +168,20 @@ impl Problems {
         key: &str,
         names: impl Iterator<Item = Name>,
     ) -> HashSet<Name> {
+        let settings =
+            names.enumerate().map(|(index, name)| (format!("{table}.{index}.{key}"), name));
+        self.distinct(settings, &format!("give each {table} its own {key}"))
+    }
+
+    fn distinct(
+        &mut self,
+        names: impl Iterator<Item = (String, Name)>,
+        remedy: &str,
+    ) -> HashSet<Name> {
         let mut seen = HashSet::new();
-        for (index, name) in names.enumerate() {
+        for (setting, name) in names {
             if !seen.insert(name) {
-                let remedy = format!("give each [[{table}]] its own `{key}`");
-                self.add(
-                    format!("{table}.{index}.{key}"),
-                    format!("{name} is defined twice"),
-                    remedy,
-                );
+                self.add(setting, format!("{name} is defined twice"), remedy);
             }
         }
         seen

@@ -1,0 +1,51 @@
+//! The queues of a system that shares none. Its control region is their facility and their server.
+
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use crate::error::Error;
+use crate::site::Site;
+
+/// Runs `work`. If the system's queues are private they exist meanwhile, and their failure sets
+/// `stop`.
+pub(super) fn with_queues(
+    site: &Site,
+    stop: &AtomicBool,
+    work: impl FnOnce() -> Result<(), Error>,
+) -> Result<(), Error> {
+    if !site.system.private_queues {
+        return work();
+    }
+    cqs_agent::mark_stopped(&site.home, false);
+    let view = site.view()?;
+    let (config, [stop_facility, stop_server]) =
+        (&view.catalog.config, &[false; 2].map(AtomicBool::new));
+    let alarm =
+        |outcome: Result<(), Error>| outcome.inspect_err(|_| stop.store(true, Ordering::Relaxed));
+    std::thread::scope(|scope| {
+        let facility = scope.spawn(|| {
+            alarm(
+                cf_emulator::facility::hold(
+                    &site.home,
+                    config,
+                    site.name(),
+                    stop_facility,
+                    &mut || Ok(()),
+                )
+                .map_err(Error::from),
+            )
+        });
+        let server = scope.spawn(|| {
+            alarm(
+                cqs_agent::server::serve_private(&site.home, config, &site.system, stop_server)
+                    .map_err(Error::from),
+            )
+        });
+        [(server, stop_server), (facility, stop_facility)].into_iter().fold(
+            work(),
+            |outcome, (thread, stop)| {
+                stop.store(true, Ordering::Relaxed);
+                thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)).and(outcome)
+            },
+        )
+    })
+}

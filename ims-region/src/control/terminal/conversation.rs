@@ -1,0 +1,173 @@
+//! The front end's part in a conversation.
+//!
+//! Between two steps the scratch pad is in the last output, which stays locked on the terminal's
+//! queue. The next input takes its place in one commit. If the front end dies, the output is
+//! unlocked, and whichever system the terminal comes to goes on from it.
+
+use cqs_agent::{Acknowledge, Lock, UnitOfWork};
+use proclib::{ExitPoint, Name, Transaction};
+use serde::Deserialize;
+
+use super::TerminalSession;
+use super::post::Batch;
+use super::standing::{MEMORY, abandoned_mark};
+use crate::control::edit::shape;
+use crate::envelope::{Envelope, Kind, Origin};
+use crate::error::Error;
+use crate::job::Letter;
+use crate::scratch_pad::{ScratchPad, without_padding};
+
+/// The last output of a conversation that goes on.
+pub(super) struct Held {
+    pub(super) id: u64,
+    lock: Lock,
+    pub(super) pad: ScratchPad,
+}
+
+/// The answer of the conversation end exit.
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+struct Ending {
+    /// A transaction that is sent the work area, to clear up.
+    switch: Option<Name>,
+    /// Whether a reply that has outlived its conversation is shown after all.
+    deliver: bool,
+}
+
+/// What /EXIT has found.
+pub(super) enum Dialogue {
+    None,
+    Ended,
+    /// Ended, while one of its inputs is still queued or running.
+    Abandoned,
+}
+
+impl TerminalSession<'_> {
+    /// Makes an input the first or the next step of a conversation, or the end of one, as its
+    /// transaction demands.
+    pub(super) fn converse(
+        &mut self,
+        transaction: &Transaction,
+        envelope: &mut Envelope,
+        batch: &mut Batch,
+    ) {
+        let standing = &mut self.msgq.standing;
+        if let Some(held) = &self.held {
+            (batch.superseded, standing.shown) = (Some((held.id, held.lock)), 0);
+        }
+        if transaction.scratch_pad.is_none() {
+            standing.conversation = 0;
+        } else {
+            envelope.scratch_pad = Some(match &self.held {
+                Some(held) => held.pad.clone().passed_to(transaction),
+                None => {
+                    standing.conversation = envelope.origin.id();
+                    ScratchPad::blank(transaction, self.control.site.system.keep_truncated)
+                }
+            });
+            (envelope.conversation, self.last_step) =
+                (standing.conversation, Some(envelope.origin.sequence));
+        }
+    }
+
+    /// Takes note of an answer in a conversation. Returns whether the terminal should be sent it.
+    pub(super) fn follow_conversation(
+        &mut self,
+        (id, lock): (u64, Lock),
+        envelope: &mut Envelope,
+    ) -> Result<bool, Error> {
+        let pad = envelope.scratch_pad.take();
+        let goes_on = envelope.kind == Kind::Reply && pad.is_some();
+        // It comes again if its lock was lost with the structure.
+        self.held.take_if(|held| held.id == id);
+        if envelope.conversation != self.msgq.standing.conversation || self.held.is_some() {
+            let is_orphan = goes_on
+                || self.workshop.queues.session()?.mark(&abandoned_mark(envelope.conversation))?
+                    != 0;
+            let is_shown = !is_orphan || self.call_end_exit("orphan", pad.as_ref())?;
+            self.msgq.done.extend((!is_shown).then_some((id, lock)));
+            return Ok(is_shown);
+        }
+        self.last_step = None;
+        match pad {
+            Some(pad) if goes_on => {
+                self.held = Some(Held { id, lock, pad });
+                return Ok(self.msgq.standing.shown != id);
+            }
+            Some(pad) => drop(self.call_end_exit(
+                if envelope.kind == Kind::Failure { "abend" } else { "unsaved" },
+                Some(&pad),
+            )?),
+            None => {}
+        }
+        self.msgq.standing.conversation = 0;
+        Ok(true)
+    }
+
+    /// Ends the conversation and any wait for a response. The next commit makes that last.
+    pub(super) fn end_dialogue(&mut self, cause: &str) -> Result<Dialogue, Error> {
+        let (was_waiting, conversation) =
+            (self.is_waiting(), std::mem::take(&mut self.msgq.standing.conversation));
+        (self.msgq.standing.awaited, self.msgq.standing.shown) = (0, 0);
+        self.emhq.iter_mut().for_each(|(_, post)| post.standing.awaited = 0);
+        match self.held.take() {
+            Some(held) => {
+                self.call_end_exit(cause, Some(&held.pad))?;
+                self.msgq.done.push((held.id, held.lock));
+                return Ok(Dialogue::Ended);
+            }
+            None if conversation != 0 => {
+                self.call_end_exit(cause, None)?;
+                let mut unit = UnitOfWork::default();
+                unit.remember(&abandoned_mark(conversation), 1, MEMORY)?;
+                self.workshop.queues.session()?.commit(&mut unit, Acknowledge::WhenApplied)?;
+                // Its reply will be dropped, so nobody should wait for that.
+                self.last_step
+                    .take()
+                    .into_iter()
+                    .for_each(|step| self.answer(step, Kind::NoReply, [""; 0]));
+            }
+            None => {}
+        }
+        Ok(if was_waiting { Dialogue::Abandoned } else { Dialogue::None })
+    }
+
+    /// Returns whether the exit wants an orphaned reply shown.
+    fn call_end_exit(&mut self, cause: &str, pad: Option<&ScratchPad>) -> Result<bool, Error> {
+        let (site, asker) = (&self.control.site, self.asker());
+        let ending: Ending = site.exits.ask(ExitPoint::ConversationEnd, || {
+            serde_json::json!({
+                "cause": cause, "lterm": asker.lterm, "user": asker.user,
+                "transaction": pad.map(|pad| pad.code), "scratch_pad": pad.map(ScratchPad::text),
+            })
+        });
+        if let Some(code) = ending.switch {
+            let Some(transaction) =
+                self.workshop.view.transaction(code).filter(|each| each.scratch_pad.is_none())
+            else {
+                tracing::error!(
+                    "the conversation-end exit names {code}, which is no transaction outside a conversation"
+                );
+                return Ok(ending.deliver);
+            };
+            let mut segments =
+                vec![pad.map(|pad| without_padding(&pad.work).to_vec()).unwrap_or_default()];
+            shape(transaction, &mut segments, false);
+            let envelope = Envelope::new(
+                Kind::Input,
+                Origin { lterm: asker.lterm, ..Origin::NOBODY },
+                site.name(),
+                segments,
+            );
+            let letter = Letter::for_transaction(
+                &self.workshop.view,
+                transaction,
+                Envelope { is_answered: true, user: asker.user, ..envelope },
+            );
+            if let Err(cause) = self.workshop.send(&[letter])? {
+                tracing::error!("the conversation-end exit has failed: {cause}");
+            }
+        }
+        Ok(ending.deliver)
+    }
+}

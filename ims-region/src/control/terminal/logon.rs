@@ -1,0 +1,313 @@
+//! Logging on and off, and signing on and off.
+
+use std::time::Duration;
+
+use cqs_agent::{Acknowledge, RetryPolicy, UnitOfWork};
+use proclib::{ExitPoint, Name, StructureId, Terminal};
+use serde::Deserialize;
+use serde_json::json;
+use shm_layout::Presence;
+
+use super::TerminalSession;
+use super::post::{Batch, Post};
+use super::standing::{MEMORY, Standing};
+use crate::control::Control;
+use crate::control::fast_path::Outcome;
+use crate::error::Error;
+use crate::job::{Letter, Workshop};
+use crate::protocol::Identity;
+use crate::site::{Registry, Resource, View, known_lterm_mark};
+
+/// A terminal that has just died keeps its name until its control region has noticed.
+const NAME_PATIENCE: Duration = Duration::from_secs(2);
+
+/// The names that a terminal has, which no other in the group can have meanwhile.
+pub(super) struct Names {
+    pub(super) node: Option<Name>,
+    /// Never empty.
+    pub(super) lterms: Vec<Name>,
+    is_temporary: bool,
+    pub(super) needs_sign_on: bool,
+    _locks: Vec<Presence>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+struct SignOnAnswer {
+    lterm: Option<Name>,
+}
+
+/// The answer of the sign-off and logoff exits.
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+struct LeaveAnswer {
+    reset: bool,
+}
+
+pub(in crate::control) fn definition_of<'v>(
+    view: &'v View,
+    identity: &Identity,
+) -> Option<&'v Terminal> {
+    match identity.node {
+        Some(node) => view.catalog.node(node),
+        None => view.catalog.terminal_of(identity.lterm),
+    }
+}
+
+/// What a terminal is called while `user` is signed on. It has not taken the names yet.
+fn names_for(
+    control: &Control,
+    view: &View,
+    identity: &Identity,
+    user: Option<Name>,
+) -> Result<Names, Error> {
+    let (site, named) = (&control.site, Some(identity.lterm).filter(|_| !identity.is_temporary));
+    let refused = |text: String| Err(Error::Refused(text));
+    let defined = definition_of(view, identity);
+    let node = defined.map(|terminal| terminal.node).or(identity.node);
+    let mut names = Names {
+        node,
+        lterms: vec![identity.lterm],
+        is_temporary: identity.is_temporary,
+        needs_sign_on: false,
+        _locks: Vec::new(),
+    };
+    let mut chosen = None;
+    if let Some(user) = user {
+        let facts =
+            || json!({ "user": user, "node": node, "lterm": named, "defined": defined.is_some() });
+        let answer = site.exits.consult::<SignOnAnswer>(ExitPoint::SignOn, facts);
+        match answer {
+            _ if !view.status.is_served(Resource::User, user) => {
+                return refused(format!(
+                    "DFS2467 SIGN ON REJECTED: user {user} is stopped\n  help: enter /START USER {user}"
+                ));
+            }
+            Ok(answer) => chosen = answer.lterm.or(named).or(Some(user)),
+            Err(reason) => {
+                return refused(format!(
+                    "DFS2467 SIGN ON REJECTED: {reason}\n  help: sign on as another user"
+                ));
+            }
+        }
+    }
+    match defined {
+        Some(terminal) if !terminal.print.is_empty() => {
+            return refused(format!(
+                "{} is a printer, which logs on by itself\n  help: choose another name",
+                terminal.node
+            ));
+        }
+        Some(terminal) => {
+            (names.lterms, names.is_temporary, names.needs_sign_on) =
+                (terminal.lterms.clone(), false, terminal.sign_on);
+            let first = names.lterms.iter().position(|&lterm| Some(lterm) == named);
+            names.lterms.swap(0, first.unwrap_or(0));
+        }
+        None => {
+            if let Some(lterm) = chosen.or(named).or(node) {
+                (names.lterms[0], names.is_temporary) = (lterm, false);
+            }
+            let lterm = names.lterms[0];
+            if view.transaction(lterm).is_some() || view.catalog.terminal_of(lterm).is_some() {
+                return refused(format!(
+                    "{lterm} is the name of a transaction or of another terminal\n  help: choose another name"
+                ));
+            }
+        }
+    }
+    match node.filter(|&node| !view.status.takes_messages(Resource::Node, node)) {
+        Some(node) => {
+            refused(format!("the terminal {node} is stopped\n  help: enter /START NODE {node}"))
+        }
+        None => Ok(names),
+    }
+}
+
+impl Names {
+    fn take(mut self, control: &Control) -> Result<Self, Error> {
+        let claimed = Registry::lterms(&control.site.home).claim(&self.lterms, NAME_PATIENCE)?;
+        self._locks.push(claimed.ok_or_else(|| {
+            Error::Refused(format!(
+                "the terminal {} is already logged on\n  help: log it off, or choose another name",
+                self.lterms[0]
+            ))
+        })?);
+        Ok(self)
+    }
+}
+
+impl<'a> TerminalSession<'a> {
+    pub(super) fn open(control: &'a Control, identity: Identity) -> Result<Self, Error> {
+        let (site, view) = (&control.site, control.site.view()?);
+        let names = names_for(control, &view, &identity, identity.user)?.take(control)?;
+        let mut session = Self {
+            control,
+            identity,
+            user: identity.user,
+            workshop: Workshop { site, view, queues: site.queues(RetryPolicy::IMMEDIATE) },
+            msgq: Post::default(),
+            emhq: None,
+            is_loaded: names.is_temporary && identity.epoch == 0,
+            held: None,
+            withheld: Vec::new(),
+            pending: Default::default(),
+            confirmed: 0,
+            last_step: None,
+            local: None,
+            outputs: Vec::new(),
+            deleted: Vec::new(),
+            names,
+        };
+        if identity.epoch != 0 {
+            // An input that is repeated may have been committed in either structure.
+            let mark = session.mark();
+            session.confirmed = mark.take_over(&mut session.workshop.queues)?;
+            session.msgq.is_marked = true;
+            if site.has_emhq {
+                let (queues, post) = session.join_emhq();
+                let confirmed = mark.take_over(queues)?;
+                post.is_marked = true;
+                session.confirmed = session.confirmed.max(confirmed);
+            }
+        }
+        session.load().map(|()| session)
+    }
+
+    pub(super) fn join_emhq(&mut self) -> &mut (crate::queues::Queues, Post) {
+        let site = &self.control.site;
+        self.emhq.get_or_insert_with(|| {
+            (site.queues_in(StructureId::FastPath, RetryPolicy::IMMEDIATE), Post::default())
+        })
+    }
+
+    /// Reads what its name has kept, unless the queues cannot be reached at present.
+    pub(super) fn load(&mut self) -> Result<(), Error> {
+        if self.is_loaded {
+            return Ok(());
+        }
+        let (lterm, is_temporary) = (self.lterm(), self.names.is_temporary);
+        let found = self.workshop.queues.if_reachable(|session| {
+            let mut unit = UnitOfWork::default();
+            if !is_temporary && unit.remember(&known_lterm_mark(lterm), 1, MEMORY).is_ok() {
+                // On a full disk it must still be able to take its output.
+                let _ = session.commit(&mut unit, Acknowledge::WhenApplied);
+            }
+            Standing::read(session, lterm)
+        })?;
+        let Some(standing) = found else {
+            return Ok(());
+        };
+        if self.control.site.has_emhq {
+            let (queues, post) = self.join_emhq();
+            let Some(standing) = queues.if_reachable(|session| Standing::read(session, lterm))?
+            else {
+                return Ok(());
+            };
+            (post.standing, post.stored) = (standing, standing);
+        }
+        (self.msgq.standing, self.msgq.stored, self.is_loaded) = (standing, standing, true);
+        Ok(())
+    }
+
+    /// Signs `user` on, or the present one off. A terminal without a name of its own takes the
+    /// user's, and with it the user's output and status.
+    pub(super) fn change_user(&mut self, user: Option<Name>) -> Result<(), Error> {
+        let names = names_for(self.control, &self.workshop.view, &self.identity, user)?;
+        let names =
+            if names.lterms == self.names.lterms { None } else { Some(names.take(self.control)?) };
+        if self.user.is_some() {
+            self.leave(ExitPoint::SignOff, false)?;
+        }
+        self.user = user;
+        if let Some(names) = names {
+            self.store_standing()?;
+            self.control.terminals.lock().remove(&self.lterm());
+            let is_marked = self.msgq.is_marked;
+            self.workshop.queues = self.control.site.queues(RetryPolicy::IMMEDIATE);
+            (self.msgq, self.emhq, self.held, self.last_step) = (Post::default(), None, None, None);
+            self.withheld.clear();
+            (self.msgq.is_marked, self.names, self.is_loaded) = (is_marked, names, false);
+        }
+        Ok(())
+    }
+
+    /// Calls the sign-off or logoff exit, which may reset the terminal's status.
+    fn leave(&mut self, point: ExitPoint, is_lost: bool) -> Result<(), Error> {
+        let standing = self.msgq.standing;
+        let answer: LeaveAnswer = self.control.site.exits.ask(point, || {
+            json!({
+                "lterm": self.lterm(), "node": self.names.node, "user": self.user, "lost": is_lost,
+                "in_conversation": standing.conversation != 0, "waiting": self.is_waiting(),
+            })
+        });
+        if answer.reset && self.is_loaded {
+            self.end_dialogue("reset")?;
+            self.msgq.standing = Standing::default();
+            self.store_standing()?;
+        }
+        Ok(())
+    }
+
+    pub(super) fn log_off(&mut self) -> Result<(), Error> {
+        self.confirmed = self.local.as_ref().map_or(self.confirmed, |&(sequence, _)| sequence);
+        // Nobody will come back to a name that was made up.
+        if self.names.is_temporary
+            && !self.is_waiting()
+            && self.msgq.standing != Standing::default()
+        {
+            self.end_dialogue("logoff")?;
+            self.msgq.standing = Standing::default();
+            self.commit(Batch::default())?;
+        }
+        let (mark, mut unit) = (self.mark(), UnitOfWork::default());
+        mark.forget(&mut unit)?;
+        let sides = [(&mut self.workshop.queues, &self.msgq)]
+            .into_iter()
+            .chain(self.emhq.as_mut().map(|(queues, post)| (queues, &*post)));
+        for (queues, _) in sides.filter(|(_, post)| post.is_marked) {
+            // If it stays, it expires.
+            let _ =
+                queues.if_reachable(|session| session.commit(&mut unit, Acknowledge::WhenApplied));
+        }
+        Ok(())
+    }
+
+    /// Ends the session. What it returns waits for a local Fast Path input that is still running,
+    /// and keeps its outputs for the next logon.
+    pub(super) fn close(mut self, is_lost: bool) -> impl FnOnce() + use<'a> {
+        let points = self.user.map(|_| ExitPoint::SignOff).into_iter().chain([ExitPoint::Logoff]);
+        if let Err(error) = points.into_iter().try_for_each(|point| self.leave(point, is_lost)) {
+            tracing::warn!("the status of terminal {} is not reset: {error}", self.lterm());
+        }
+        self.control.terminals.lock().remove(&self.lterm());
+        let (control, mark, lterm, local) =
+            (self.control, self.mark(), self.lterm(), self.local.take());
+        move || {
+            let Some((sequence, Ok(Outcome::Answered(outputs)))) =
+                local.map(|(sequence, outcome)| (sequence, outcome.recv()))
+            else {
+                return;
+            };
+            let (site, mut batch) = (&control.site, Batch::default());
+            batch.add(
+                sequence,
+                outputs.into_iter().map(|envelope| Letter::for_terminal(lterm, envelope)),
+            );
+            let kept = Post::default().commit(
+                (site, &mut site.queues(RetryPolicy::IMMEDIATE)),
+                (lterm, mark),
+                &batch,
+            );
+            match kept.map_err(|error| {
+                (matches!(error, Error::Queues(cqs_agent::Error::Interrupted)), error.to_string())
+            }) {
+                // The terminal is back, and has repeated the input.
+                Ok(Ok(_)) | Err((true, _)) => {}
+                Ok(Err(cause)) | Err((false, cause)) => {
+                    tracing::error!("a Fast Path reply for {lterm} cannot be kept: {cause}")
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,75 @@
+//! Any executable as a program: the input on its standard input, the reply on its standard output.
+
+use std::fs;
+use std::io::{ErrorKind, Read, Write};
+use std::path::Path;
+
+use cqs_agent::limits::MESSAGE_BYTES;
+use proclib::Home;
+use user_code::{Failure, Run};
+
+use crate::program::{IoPcb, Outcome, Then, give_up, split_code};
+use crate::scratch_pad::without_padding;
+
+/// Runs `command` once for each input. In a conversation, its work area is the file `pad_path`.
+pub(super) fn run(io: &mut IoPcb<'_>, command: &[String], home: &Home, pad_path: &Path) -> Outcome {
+    while let Some(first) = io.get_unique()? {
+        let heading = io.heading().ok_or("the input has no heading")?.clone();
+        let (word, rest) = split_code(&first);
+        let has_code = io.scratch_pad().is_none()
+            && word.eq_ignore_ascii_case(heading.code.as_str().as_bytes());
+        let mut input = [if has_code { rest } else { &first }, b"\n"].concat();
+        while let Some(segment) = io.get_next()? {
+            input.extend(segment.iter().chain(b"\n"));
+        }
+        let mut variables = vec![
+            ("SHAREDQ_HOME", home.path().to_string_lossy().into_owned()),
+            ("SHAREDQ_SYSTEM", io.surroundings().system.into()),
+            ("SHAREDQ_TRANSACTION", heading.code.into()),
+            ("SHAREDQ_LTERM", heading.lterm.into()),
+            ("SHAREDQ_DELIVERY_COUNT", heading.deliveries.to_string()),
+        ];
+        variables.extend(heading.user.map(|user| ("SHAREDQ_USER", user.into())));
+        variables
+            .extend(heading.unit_of_work.map(|id| ("SHAREDQ_UNIT_OF_WORK", format!("{id:x}"))));
+        if let Some(work_area) = io.scratch_pad() {
+            write_pad(pad_path, without_padding(work_area))?;
+            variables.push(("SHAREDQ_SCRATCH_PAD", pad_path.to_string_lossy().into_owned()));
+        }
+        let (output_limit, timeout) = (Some(MESSAGE_BYTES), Some(heading.timeout));
+        let output =
+            match (Run { command, variables: &variables, input: &input, output_limit, timeout })
+                .output()
+            {
+                Err(failure @ Failure::TimedOut(_)) => return Err(give_up(failure.to_string())),
+                output => output?,
+            };
+        if let Some(room) = io.scratch_pad().map(<[u8]>::len) {
+            match read_pad(pad_path, room)? {
+                Some(work_area) => io.save(&work_area, Then::Again)?,
+                None => io.save(&[], Then::End)?,
+            }
+        }
+        for line in output.split_inclusive(|&byte| byte == b'\n') {
+            io.insert(line.strip_suffix(b"\n").unwrap_or(line))?;
+        }
+    }
+    Ok(())
+}
+
+fn write_pad(path: &Path, work_area: &[u8]) -> std::io::Result<()> {
+    path.parent().map(Home::make_folder).transpose()?;
+    let mut file = Home::open_file(path)?;
+    file.set_len(0).and_then(|()| file.write_all(work_area))
+}
+
+/// Gives `None` if the program has removed the file. It reads one byte more than there is `room`
+/// for, so that too long a work area is refused and not cut.
+fn read_pad(path: &Path, room: usize) -> std::io::Result<Option<Vec<u8>>> {
+    let mut work_area = Vec::new();
+    match fs::File::open(path) {
+        Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
+        file => file?.take(room as u64 + 1).read_to_end(&mut work_area)?,
+    };
+    fs::remove_file(path).map(|()| Some(work_area))
+}

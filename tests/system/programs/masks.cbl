@@ -1,0 +1,84 @@
+       IDENTIFICATION DIVISION.
+       PROGRAM-ID. MASKS.
+      * REPLIES WITH WHAT ITS PCB AND ITS AIB SHOW, AND THEN STOPS.
+       DATA DIVISION.
+       WORKING-STORAGE SECTION.
+       77  THREE               PIC S9(9) COMP VALUE 3.
+       77  VISITS              PIC 9 VALUE 0.
+       77  SHOWN-DATE          PIC 9(7).
+       77  SHOWN-NUMBER        PIC 9(4).
+       77  SHOWN-REASON        PIC 9(4).
+       01  INPUT-AREA.
+           05  INPUT-LL        PIC S9(4) COMP.
+           05  FILLER          PIC X(2).
+           05  INPUT-TEXT      PIC X(12).
+       01  GUARD               PIC X(5) VALUE 'WHOLE'.
+       01  OUTPUT-AREA.
+           05  OUTPUT-LL       PIC S9(4) COMP VALUE 64.
+           05  FILLER          PIC X(2) VALUE LOW-VALUES.
+           05  OUTPUT-TEXT     PIC X(60).
+       01  SURROUNDINGS.
+           05  SYSTEM-ID       PIC X(8).
+           05  FILLER          PIC X(12).
+           05  REGION-TYPE     PIC X(8).
+           05  FILLER          PIC X(20).
+           05  TRANSACTION-ID  PIC X(8).
+           05  FILLER          PIC X(44).
+       01  AIB.
+           05  FILLER          PIC X(8) VALUE 'DFSAIB'.
+           05  FILLER          PIC 9(9) COMP VALUE 128.
+           05  AIB-SUBFUNCTION PIC X(8).
+           05  AIB-NAME        PIC X(8).
+           05  FILLER          PIC X(16).
+           05  AIB-SIZE        PIC 9(9) COMP VALUE 100.
+           05  FILLER          PIC X(16).
+           05  AIB-RETURN      PIC 9(9) COMP.
+           05  AIB-REASON      PIC 9(9) COMP.
+           05  FILLER          PIC X(4).
+           05  AIB-PCB         POINTER.
+           05  FILLER          PIC X(48).
+       LINKAGE SECTION.
+           COPY IOPCB.
+       01  DATABASE-PCB.
+           05  FILLER          PIC X(10).
+           05  DATABASE-STATUS PIC X(2).
+       PROCEDURE DIVISION USING IO-PCB DATABASE-PCB.
+           CALL 'CBLTDLI' USING THREE 'GU  ' IO-PCB INPUT-AREA
+           CALL 'VISIT' USING VISITS
+           MOVE IO-DATE TO SHOWN-DATE
+           MOVE IO-SEQUENCE TO SHOWN-NUMBER
+           STRING IO-STATUS '/' IO-LTERM IO-USER IO-USER-KIND '/'
+                  SHOWN-DATE '/' SHOWN-NUMBER '/' VISITS '/' GUARD
+               DELIMITED BY SIZE INTO OUTPUT-TEXT
+           PERFORM REPLY
+           CALL 'CBLTDLI' USING 'GU  ' DATABASE-PCB INPUT-AREA
+           CALL 'CBLTDLI' USING 'REPL' DATABASE-PCB INPUT-AREA
+           MOVE DATABASE-STATUS TO OUTPUT-TEXT
+           PERFORM REPLY
+           MOVE 'ENVIRON' TO AIB-SUBFUNCTION
+           MOVE 'IOPCB' TO AIB-NAME
+           CALL 'AIBTDLI' USING 'INQY' AIB SURROUNDINGS
+           STRING SYSTEM-ID REGION-TYPE TRANSACTION-ID
+               DELIMITED BY SIZE INTO OUTPUT-TEXT
+           PERFORM REPLY
+           MOVE 'NONSENSE' TO AIB-SUBFUNCTION
+           CALL 'AIBTDLI' USING 'INQY' AIB SURROUNDINGS
+           PERFORM REPLY-CODES
+           MOVE 'UNKNOWN' TO AIB-NAME
+           CALL 'AIBTDLI' USING 'GN  ' AIB INPUT-AREA
+           PERFORM REPLY-CODES
+           MOVE 'HIDDEN' TO AIB-NAME
+           CALL 'AIBTDLI' USING 'ISRT' AIB OUTPUT-AREA
+           SET ADDRESS OF DATABASE-PCB TO AIB-PCB
+           MOVE DATABASE-STATUS TO OUTPUT-TEXT(11:2)
+           PERFORM REPLY-CODES
+           STOP RUN.
+       REPLY-CODES.
+           MOVE AIB-RETURN TO SHOWN-NUMBER
+           MOVE AIB-REASON TO SHOWN-REASON
+           STRING SHOWN-NUMBER '/' SHOWN-REASON
+               DELIMITED BY SIZE INTO OUTPUT-TEXT
+           PERFORM REPLY.
+       REPLY.
+           CALL 'CBLTDLI' USING 'ISRT' IO-PCB OUTPUT-AREA
+           MOVE SPACES TO OUTPUT-TEXT.
