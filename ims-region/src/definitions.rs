@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 use cf_emulator::disk;
 use cf_emulator::facility::{Placement, policy_path};
 use cf_emulator::members::{Role, Seat};
-use proclib::{Config, Home, Name};
+use proclib::{Config, Home, Name, Source};
 
 use shm_layout::crash_point;
 
@@ -51,10 +51,12 @@ pub fn seats(config: &Config) -> Vec<Seat> {
     seats
 }
 
+fn source(home: &Home) -> Source {
+    Source::from_text(fs::read_link(home.runtime("source")).unwrap_or_default().as_os_str())
+}
+
 fn read_source(home: &Home) -> Result<Config, Error> {
-    let source =
-        fs::read_link(home.runtime("source")).ok().filter(|source| *source != home.config_file());
-    Ok(home.config(source.as_deref())?)
+    Ok(source(home).read(home)?.config)
 }
 
 /// Reads the settings of the structures again, for their next rebuilds. Returns the policy's name.
@@ -63,14 +65,18 @@ pub(crate) fn start_policy(
     active: &Config,
     name: Option<String>,
 ) -> Result<String, Error> {
-    let (wanted, mut started) = (read_source(home)?, active.clone());
+    let mut source = source(home);
+    if let (Source::Proclib(_, overrides), Some(name)) = (&mut source, &name) {
+        *overrides += &format!(" POLNAME={name}");
+    }
+    let (wanted, mut started) = (source.read(home)?.config, active.clone());
     if let Some(name) = name.filter(|name| !name.eq_ignore_ascii_case(&wanted.policy)) {
         return Err(Error::Refused(format!(
             "there is no policy {name}\n  help: the definitions have {}",
             wanted.policy
         )));
-    } else if wanted.facilities != active.facilities {
-        return Err(Error::Refused("a policy cannot change the facilities of a running group\n  help: run `sharedq down` and `sharedq up`".into()));
+    } else if wanted.facilities.iter().any(|facility| !active.facilities.contains(facility)) {
+        return Err(Error::Refused("a policy cannot add a facility to a running group\n  help: run `sharedq down` and `sharedq up`".into()));
     }
     (started.policy, started.structures) = (wanted.policy, wanted.structures);
     let path = policy_path(home);
@@ -89,12 +95,10 @@ pub fn stop_policy(home: &Home) -> Result<(), Error> {
     if path.exists() { fs::remove_file(&path).map_err(Error::io("remove", &path)) } else { Ok(()) }
 }
 
-/// Notes where an online change reads the new definitions. With `None`, that is in the home.
-pub fn note_source(home: &Home, source: Option<&Path>) -> Result<(), Error> {
-    let source = source.map_or_else(|| Ok(home.config_file()), std::path::absolute);
-    let link = home.runtime("source");
+/// Notes where an online change, or another policy, is read from.
+pub fn note_source(home: &Home, source: &Source) -> Result<(), Error> {
     Home::make_folder(&home.runtime("")).map_err(Error::io("make", home.path()))?;
-    Ok(cf_emulator::facility::relink(&source.map_err(Error::io("write", &link))?, &link)?)
+    Ok(cf_emulator::facility::relink(source.to_text().as_ref(), &home.runtime("source"))?)
 }
 
 /// The definitions with which to start a group whose source reads as `config`.

@@ -54,6 +54,21 @@ impl RemoteRegion {
         finish: impl FnOnce(Plan) -> Plan,
     ) -> Result<Self, Error> {
         Patience::new(home, PATIENCE, false).pause("system")?;
+        let defined =
+            crate::definitions::active(home).map(|config| config.connections).unwrap_or_default();
+        let access = match [name, system]
+            .into_iter()
+            .find_map(|end| defined.iter().find(|each| each.name == end))
+        {
+            Some(connection) if access == Access::Auto => {
+                if connection.xm {
+                    Access::Xm
+                } else {
+                    Access::Svc
+                }
+            }
+            _ => access,
+        };
         let (report, verdicts) = channel();
         let plan =
             Manager::plan(&session_directory(home), name.as_str(), home.data().join("sessions"));

@@ -51,6 +51,9 @@ pub struct Config {
     /// The terminals that are defined in advance.
     #[serde(rename = "terminal", skip_serializing_if = "is_default")]
     pub terminals: Vec<Terminal>,
+    /// The other regions that enter transactions over sessions, where the defaults will not do.
+    #[serde(rename = "connection", skip_serializing_if = "is_default")]
+    pub connections: Vec<Connection>,
     /// The user exits.
     #[serde(rename = "exit", skip_serializing_if = "is_default")]
     pub exits: Vec<Exit>,
@@ -170,6 +173,24 @@ pub struct System {
     /// What the supervisor does when its control region dies.
     #[serde(default)]
     pub restart: Restart,
+    /// Whether it starts the queue server again when that dies (IBM: ARMRST).
+    #[serde(default = "yes")]
+    pub restart_cqs: bool,
+}
+
+/// The sessions between the systems and another region (IBM: a CICS connection).
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Connection {
+    /// The other region, or a system for all sessions with that.
+    pub name: Name,
+    /// Whether the sessions go through shared memory, or else a socket (IBM: ACCESSMETHOD).
+    #[serde(default = "yes")]
+    pub xm: bool,
+    /// The most that a system accepts from that region.
+    #[serde(default = "number::<1>")]
+    pub sessions: u32,
 }
 
 /// Which terminals a system takes.
@@ -311,6 +332,7 @@ impl System {
             xm: true,
             hold: false,
             restart: Restart::default(),
+            restart_cqs: true,
         }
     }
 

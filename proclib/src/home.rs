@@ -139,14 +139,9 @@ impl Home {
         }
     }
 
-    /// The configuration that is read if no other is named. It need not exist.
-    pub fn config_file(&self) -> PathBuf {
-        self.path.join("sharedq.toml")
-    }
-
     /// The configuration in `file`, else in the home's `sharedq.toml`, else the default one.
     pub fn config(&self, file: Option<&Path>) -> Result<Config, ConfigError> {
-        let own = self.config_file();
+        let own = self.path.join("sharedq.toml");
         match file {
             Some(file) => Config::from_file(file),
             None if own.symlink_metadata().is_ok() => Config::from_file(&own),

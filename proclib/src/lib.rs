@@ -7,20 +7,26 @@ mod check;
 mod config;
 mod exit;
 mod home;
+mod mainframe;
 mod name;
 mod resources;
 mod samples;
+mod source;
 mod text;
 mod toml_file;
 mod units;
 
-pub use config::{Config, Durability, Facility, Logons, Restart, Structure, Structures, System};
+pub use config::{
+    Config, Connection, Durability, Facility, Logons, Restart, Structure, Structures, System,
+};
 pub use exit::{Exit, ExitPoint};
 pub use home::{Home, NoHome, StructureId};
+pub use mainframe::{Note, Reading};
 pub use name::{BadName, Name};
 pub use resources::{
     Builtin, Pcb, Program, Region, Routing, RoutingCode, Serial, Terminal, Transaction,
 };
+pub use source::Source;
 pub use text::read_text;
 pub use toml_file::ConfigError;
 pub use units::{parse_kilobytes, parse_size, show_size};

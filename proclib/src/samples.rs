@@ -33,6 +33,7 @@ impl Default for Config {
             ],
             routing_codes: Vec::new(),
             terminals: Vec::new(),
+            connections: Vec::new(),
             exits: Vec::new(),
         }
     }

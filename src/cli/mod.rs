@@ -43,6 +43,8 @@ enum Command {
     Demo(demo::Demo),
     /// Start the group, and restart whatever dies
     Up(group::Up),
+    /// Read the definitions and report on them, and start nothing
+    Check(group::Check),
     /// Stop the group in good order
     Down,
     /// Show the processes, the structure and the queues
@@ -118,6 +120,7 @@ pub fn sharedq() -> ExitCode {
     launch("sharedq", about, |Choice { command }, settings| match command {
         Command::Demo(demo) => demo.run(settings),
         Command::Up(up) => up.run(settings),
+        Command::Check(check) => check.run(settings),
         Command::Down => group::down(settings),
         Command::Status => status::status(settings),
         Command::Put(put) => put.run(settings),

@@ -35,7 +35,11 @@ pub(super) fn start(control: &Arc<Control>) -> Result<Manager, Error> {
         Verdict::OutOfSync => tracing::error!("{recovery}"),
         Verdict::Committed | Verdict::BackedOut => tracing::info!("{recovery}"),
     });
-    Ok(plan.start()?)
+    let view = control.site.view()?;
+    let limited = view.catalog.config.connections.iter();
+    Ok(limited
+        .fold(plan, |plan, each| plan.accept_from(each.name.as_str(), each.sessions as usize))
+        .start()?)
 }
 
 /// The work of a unit is its messages, each after its length.

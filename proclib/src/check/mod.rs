@@ -43,6 +43,10 @@ pub(crate) fn problems(config: &Config) -> Vec<Problem> {
     }
     let systems = problems.check_systems(config);
     problems.check_resources(config, &systems);
+    problems.unique("connection", "name", config.connections.iter().map(|each| each.name));
+    for (index, connection) in config.connections.iter().enumerate() {
+        problems.within(&format!("connection.{index}"), "sessions", connection.sessions, 1..=4096);
+    }
     problems.0
 }
 

@@ -1,5 +1,6 @@
 //! Starting and stopping a group.
 
+mod check;
 pub(super) mod roles;
 mod stop;
 mod supervisor;
@@ -12,6 +13,7 @@ use std::sync::atomic::AtomicBool;
 use anyhow::Result;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
+pub(super) use check::Check;
 pub(super) use stop::down;
 pub(super) use temporary::TemporaryGroup;
 pub(super) use up::Up;

@@ -10,7 +10,7 @@ use cf_emulator::members::{self, Role};
 use ims_region::control::Start;
 use ims_region::definitions;
 use ims_region::region::Work;
-use proclib::{Config, ConfigError, Durability, Home, Name};
+use proclib::{ConfigError, Durability, Home, Name, Reading, Source};
 use rustix::process::{Resource, getrlimit, setrlimit};
 use tracing_subscriber::fmt::format::Writer;
 use tracing_subscriber::fmt::time::FormatTime;
@@ -24,6 +24,12 @@ pub(in crate::cli) struct Definitions {
     /// The configuration [default: sharedq.toml in the home, if it exists]
     #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
+    /// A folder of mainframe definitions, in place of a configuration
+    #[arg(long, value_name = "DIR", conflicts_with = "config")]
+    proclib: Option<PathBuf>,
+    /// Start-up parameters that override those, such as CQSINIT=001,ARMRST=N or RGSUF=002
+    #[arg(value_name = "KEYWORD=VALUE", requires = "proclib")]
+    overrides: Vec<String>,
 }
 
 #[derive(clap::Args)]
@@ -79,26 +85,26 @@ pub(in crate::cli) struct Region {
 }
 
 impl Definitions {
-    pub(super) fn read(&self, home: &Home) -> Result<Config, ConfigError> {
-        home.config(self.config.as_deref())
-    }
-
-    pub(super) fn note_source(&self, home: &Home) -> Result<()> {
-        Ok(definitions::note_source(home, self.config.as_deref())?)
+    pub(super) fn source(&self) -> Source {
+        match (&self.proclib, &self.config) {
+            (Some(folder), _) => Source::Proclib(folder.clone(), self.overrides.join(",")),
+            (None, Some(file)) => Source::File(file.clone()),
+            (None, None) => Source::Home,
+        }
     }
 
     /// A process that joins a supervised group takes that group's configuration.
-    fn read_or_join(&self, home: &Home) -> Result<Config, ConfigError> {
-        let active = definitions::active(home)
-            .filter(|_| self.config.is_none() && cqs_agent::is_running(home));
-        active.map_or_else(|| self.read(home), Ok)
+    fn read_or_join(&self, home: &Home) -> Result<Reading, ConfigError> {
+        let is_joining = self.source() == Source::Home && cqs_agent::is_running(home);
+        let active = is_joining.then(|| definitions::active(home)).flatten();
+        active.map_or_else(|| self.source().read(home), |config| Ok(config.into()))
     }
 }
 
 impl Facility {
     pub(in crate::cli) fn run(self, settings: &Settings) -> Result<()> {
         let home = settings.group_home()?;
-        let mut config = self.definitions.read_or_join(&home)?;
+        let mut config = self.definitions.read_or_join(&home)?.config;
         config.durability = self.durability.unwrap_or(config.durability);
         let name = self.name.unwrap_or(config.facilities[0].name);
         if !config.facilities.iter().any(|facility| facility.name == name) {
@@ -116,10 +122,8 @@ impl Facility {
 impl QueueServer {
     pub(in crate::cli) fn run(self, settings: &Settings) -> Result<()> {
         let home = settings.group_home()?;
-        let config = self.definitions.read_or_join(&home)?;
-        let name = self.name.unwrap_or(
-            config.systems.iter().find_map(|system| system.cqs).unwrap_or(config.generic_name),
-        );
+        let Reading { config, server, .. } = self.definitions.read_or_join(&home)?;
+        let name = self.name.or(server).unwrap_or(config.generic_name);
         Ok(cqs_agent::server::run(&home, &config, name, self.cold, &*become_server(name)?)?)
     }
 }
@@ -128,13 +132,14 @@ impl Control {
     pub(in crate::cli) fn run(self, settings: &Settings) -> Result<()> {
         let home = settings.group_home()?;
         let name = self.name.map_or_else(
-            || Ok::<_, anyhow::Error>(self.definitions.read_or_join(&home)?.systems[0].name),
+            || Ok::<_, anyhow::Error>(self.definitions.read_or_join(&home)?.system),
             Ok,
         )?;
         if !settings.supervised && !has_supervisor(&home) {
-            self.definitions.note_source(&home)?;
+            definitions::note_source(&home, &self.definitions.source())?;
         }
-        let (read, stop) = (|| Ok(self.definitions.read_or_join(&home)?), become_server(name)?);
+        let (read, stop) =
+            (|| Ok(self.definitions.read_or_join(&home)?.config), become_server(name)?);
         Ok(ims_region::control::run(&home, name, read, (settings.access, self.start), &stop)?)
     }
 }

@@ -106,15 +106,14 @@ fn posts_for(config: &Config) -> Vec<Post> {
             Some((system, number)) => vec![format!("--ims={system}"), format!("--number={number}")],
             None => vec![format!("--name={}", seat.name)],
         };
-        let system = seat
-            .name
-            .parse()
-            .ok()
-            .and_then(|name| config.system(name))
-            .filter(|_| seat.role == Role::Control);
+        let is_manual = |system: &proclib::System| match seat.role {
+            Role::Control => system.name.as_str() == seat.name && system.restart == Restart::Manual,
+            Role::QueueServer => system.server().as_str() == seat.name && !system.restart_cqs,
+            _ => false,
+        };
         Post {
             arguments: [vec![seat.role.as_str().into()], named].concat(),
-            is_manual: system.is_some_and(|system| system.restart == Restart::Manual),
+            is_manual: config.systems.iter().any(is_manual),
             seat,
             holder: None,
             start_at: Instant::now(),

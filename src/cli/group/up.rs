@@ -43,7 +43,7 @@ pub(in crate::cli) struct Up {
 impl Up {
     pub(in crate::cli) fn run(self, settings: &Settings) -> Result<()> {
         let home = settings.group_home()?;
-        let mut config = self.definitions.read(&home)?;
+        let mut config = self.definitions.source().read(&home)?.config;
         config.durability = self.durability.unwrap_or(config.durability);
         Home::make_folder(&home.runtime(""))
             .map_err(cf_emulator::Error::io("make the home", home.path()))?;
@@ -76,7 +76,7 @@ impl Up {
         };
         let stop = become_server("SHAREDQ")?;
         let config = definitions::at_start(&home, config);
-        self.definitions.note_source(&home)?;
+        definitions::note_source(&home, &self.definitions.source())?;
         if self.temporary {
             let stop = Arc::clone(&stop);
             std::thread::spawn(move || {
