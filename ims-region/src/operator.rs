@@ -22,7 +22,7 @@ use crate::reach::Reach;
 #[derive(Clone, Debug, Default, PartialEq, Eq, Encode, Decode)]
 #[non_exhaustive]
 pub struct Response {
-    /// The headings of its table, if it has one.
+    /// The headings of its table, if it has one. An underscore in one is shown as a blank.
     pub columns: Vec<String>,
     /// The table.
     pub rows: Vec<Vec<Cell>>,
@@ -84,8 +84,10 @@ impl Response {
             });
             padded.collect::<String>().trim_end().to_owned()
         };
-        let mut lines =
-            Vec::from_iter((!columns.is_empty()).then(|| line(&mut columns.iter().cloned())));
+        let mut lines = Vec::from_iter(
+            (!columns.is_empty())
+                .then(|| line(&mut columns.iter().map(|name| name.replace('_', " ")))),
+        );
         for row in &self.rows {
             lines.push(line(&mut row.iter().map(Cell::to_string)));
             let more = details.iter().zip(row.iter().skip(columns.len()).map(Cell::to_string));

@@ -1,10 +1,12 @@
 //! Tests with real processes and real signals. Each has a home of its own, and a deadline.
 
 mod chaos;
+mod commands;
 mod compatibility;
 mod conversations;
 mod crash_points;
 mod damage;
+mod definitions;
 mod demo;
 mod exits;
 mod failover;
@@ -16,6 +18,7 @@ mod lifecycle;
 mod model;
 mod online_change;
 mod power_loss;
+mod procedures;
 mod processes;
 mod queues;
 mod recovery;

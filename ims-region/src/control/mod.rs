@@ -37,6 +37,8 @@ pub(crate) struct Control {
     regions: regions::Roster,
     /// The terminals that are logged on, by the logical terminals that their input comes from.
     terminals: Mutex<BTreeMap<Name, crate::terminal::Status>>,
+    /// The count of changes to the definitions when /MODIFY PREPARE was last entered here.
+    prepared_at: Mutex<Option<u64>>,
 }
 
 /// Runs the control region of the system `name` until `stop` is set.
@@ -55,8 +57,8 @@ pub fn run(
     let site = Site::new(home, name, access, definitions, meter)?;
     let membership = Seat::new(Role::Control, name).take(home)?;
     let manner = restart::choose(home, &site.system, start)?;
-    let (fast_path, regions, terminals) = Default::default();
-    let control = Arc::new(Control { site, fast_path, regions, terminals });
+    let (fast_path, regions, terminals, prepared_at) = Default::default();
+    let control = Arc::new(Control { site, fast_path, regions, terminals, prepared_at });
     private::with_queues(&control.site, stop, || control.work(membership, manner, stop))
 }
 

@@ -149,7 +149,12 @@ pub(super) fn assemble<'l>(
         let (mut operands, mut is_quoted) = (Vec::new(), false);
         let mut is_open = take_operands(rest, &mut operands, &mut is_quoted);
         while let Some(span) = mark {
-            let Some(index) = indexes.find(|&index| !lines[index].starts_with('*')) else {
+            // A template leaves blank lines where it has left operands out.
+            let is_skipped = |line: &str| {
+                line.starts_with('*')
+                    || (is_open && without_sequence_number(line).trim().is_empty())
+            };
+            let Some(index) = indexes.find(|&index| !is_skipped(&lines[index])) else {
                 report.error(
                     span,
                     "this statement is continued past the end",

@@ -1,6 +1,6 @@
 //! Collecting errors and notes, each with its place.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::path::PathBuf;
 
 use annotate_snippets::{AnnotationKind, Level, Renderer, Snippet};
@@ -43,7 +43,7 @@ pub(super) struct Report<'l> {
     /// The first of the errors, each once, and how many there are in all.
     errors: Vec<(Span, String, String)>,
     error_count: usize,
-    notes: HashMap<String, (Span, usize)>,
+    notes: HashMap<String, BTreeSet<Span>>,
     /// Where the tables and settings of the model come from, under their paths in TOML.
     places: HashMap<String, Span>,
 }
@@ -83,8 +83,7 @@ impl<'l> Report<'l> {
     }
 
     pub(super) fn note(&mut self, span: Span, text: impl Into<String>) {
-        let (first, count) = self.notes.entry(text.into()).or_insert((span, 0));
-        *count += usize::from(*count == 0 || span != *first);
+        self.notes.entry(text.into()).or_default().insert(span);
     }
 
     /// Adds a note at the place of a table of the model.
@@ -107,8 +106,11 @@ impl<'l> Report<'l> {
             self.error(span, problem.cause, problem.remedy);
         }
         if self.error_count == 0 {
-            let mut notes: Vec<_> =
-                self.notes.into_iter().map(|(text, (span, count))| (span, text, count)).collect();
+            let mut notes: Vec<_> = self
+                .notes
+                .into_iter()
+                .filter_map(|(text, spans)| Some((*spans.first()?, text, spans.len())))
+                .collect();
             notes.sort();
             let note = |(span, text, count): (Span, String, usize)| Note {
                 file: self.library.files[span.file].path.clone(),

@@ -28,7 +28,7 @@ impl Check {
             ("exits", config.exits.len()),
         ];
         if settings.json && !self.toml {
-            let note = |each: &proclib::Note| json!({ "file": each.file.to_string_lossy(), "line": each.line, "text": each.text, "count": each.count });
+            let note = |proclib::Note { file, line, text, count, .. }: &proclib::Note| json!({ "file": file.to_string_lossy(), "line": line, "text": text, "count": count });
             let mut report: serde_json::Value = counts.into_iter().collect();
             report["notes"] = notes.iter().map(note).collect();
             return emit_json(&report);

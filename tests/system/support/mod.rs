@@ -3,6 +3,7 @@
 mod desk;
 pub mod disk;
 mod group;
+mod library;
 mod process;
 mod saved;
 mod screen;

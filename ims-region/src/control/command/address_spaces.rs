@@ -10,6 +10,7 @@ use cqs_agent::RetryPolicy;
 use proclib::{Config, Home, Name};
 use rustix::process::Signal;
 
+use super::structures::PATIENCE;
 use super::{ConsoleOrder, Order, Outcome, completed, rejection};
 use crate::control::Start;
 use crate::control::restart::{plan_start, was_stopped_in_order};
@@ -278,7 +279,13 @@ pub(super) fn shut_down(order: &mut Order<'_>) -> Outcome {
     let keeps_server = order.operands.take("NOCQSSHUT");
     order.operands.end()?;
     let site = &order.control.site;
-    order.session(&mut site.queues(RetryPolicy::IMMEDIATE))?;
+    if site.queues(RetryPolicy::IMMEDIATE).with_patience(PATIENCE).is_err() {
+        let server = site.system.server();
+        return Err(rejection(
+            format!("DFS1937I IMS SHUTDOWN WAITING FOR CQS {server}"),
+            format!("enter S {server}, and then this command again"),
+        ));
+    }
     let (home, prefix) = (site.home.clone(), format!("{}.", site.name()));
     let running = members::list(&home)
         .into_iter()

@@ -15,11 +15,25 @@ pub(super) fn prepare(order: &mut Order<'_>) -> Outcome {
     while order.operands.peek().is_some() {
         order.operands.choice(&["ALL", "MODBLKS", "ACBLIB"])?;
     }
-    definitions::prepare(&order.control.site).map(|()| completed("MODIFY PREPARE"))
+    definitions::prepare(&order.control.site)?;
+    *order.control.prepared_at.lock() = Some(order.view.catalog.definitions);
+    Ok(completed("MODIFY PREPARE"))
+}
+
+/// Whether the change that was prepared here has been committed or aborted at another system, as
+/// `is_committed` says. IBM's procedure enters each step at every system, and must not fail for that.
+fn is_settled(order: &Order<'_>, is_committed: bool) -> Result<bool, Error> {
+    let is_over = definitions::prepared(&order.control.site.home)?.is_none();
+    let now = order.control.site.view()?.catalog.definitions;
+    let mut prepared_at = order.control.prepared_at.lock();
+    Ok(prepared_at.take_if(|then| is_over && (*then != now) == is_committed).is_some())
 }
 
 pub(super) fn commit(order: &mut Order<'_>) -> Outcome {
     order.operands.end()?;
+    if is_settled(order, true)? {
+        return Ok(completed("MODIFY COMMIT").and("THE CHANGE WAS IN FORCE ALREADY"));
+    }
     let check = |retiring: &BTreeSet<Name>| match backlog(order, retiring)?.first_key_value() {
         None => Ok(()),
         Some((code, count)) => Err(rejection(
@@ -34,6 +48,9 @@ pub(super) fn commit(order: &mut Order<'_>) -> Outcome {
 
 pub(super) fn abort(order: &mut Order<'_>) -> Outcome {
     order.operands.end()?;
+    if is_settled(order, false)? {
+        return Ok(completed("MODIFY ABORT").and("THE CHANGE WAS DROPPED ALREADY"));
+    }
     definitions::abort(&order.control.site).map(|()| completed("MODIFY ABORT"))
 }
 

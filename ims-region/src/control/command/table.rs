@@ -208,7 +208,27 @@ pub(crate) fn reference() -> String {
 
 #[cfg(test)]
 mod tests {
+    use proptest::test_runner::{Config, RngSeed};
+
     use super::*;
+
+    proptest::proptest! {
+        #![proptest_config(Config { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() })]
+
+        /// `PROPTEST_CASES` makes it a long fuzz.
+        #[test]
+        fn any_text_after_a_verb_is_a_command_or_an_error_with_a_remedy(
+            command in 0..COMMANDS.len(), kept in 0..12_usize, rest in "[ ,=()'.*%A-Za-z0-9é\\x00\\x1b]{0,40}",
+        ) {
+            let verb = COMMANDS[command].verb;
+            let outcome = look_up(&format!("{}{rest}", &verb[..kept.min(verb.len())])).and_then(|(_, mut operands)| {
+                operands.value_of("STRNAME");
+                operands.select("name", std::iter::once(proclib::Name::literal("A")), false)
+            });
+            let said = outcome.err().map_or("help:".into(), |error| error.to_string());
+            assert!(said.contains("help:") && !said.contains(['\0', '\x1b']), "{said:?}");
+        }
+    }
 
     #[test]
     fn the_usual_short_forms_find_their_commands() {
