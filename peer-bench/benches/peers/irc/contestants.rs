@@ -6,7 +6,6 @@ use std::io::{Read, Write};
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::Path;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use iceoryx2::port::publisher::Publisher;
@@ -14,6 +13,8 @@ use iceoryx2::port::subscriber::Subscriber;
 use iceoryx2::prelude::*;
 use irc_xm::{Access, Directory, Link, Logon, User};
 use shm_layout::{Format, Segment, View};
+
+use crate::process::patiently;
 
 pub trait End {
     fn send(&mut self, message: &[u8]) -> Result<()>;
@@ -49,19 +50,6 @@ pub const CONTESTANTS: [Contestant; 6] = [
         open: |folder, is_caller, _| irc(folder, is_caller, Access::Svc, false),
     },
 ];
-
-/// Tries until the other process is ready.
-fn patiently<T, E: Into<anyhow::Error>>(mut attempt: impl FnMut() -> Result<T, E>) -> Result<T> {
-    let start = Instant::now();
-    loop {
-        match attempt() {
-            Err(_) if start.elapsed() < Duration::from_secs(10) => {
-                std::thread::sleep(Duration::from_millis(1))
-            }
-            outcome => return outcome.map_err(Into::into),
-        }
-    }
-}
 
 fn irc(folder: &Path, is_caller: bool, access: Access, spins: bool) -> Result<Box<dyn End>> {
     let user =

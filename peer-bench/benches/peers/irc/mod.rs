@@ -1,41 +1,41 @@
-//! Round trips between two processes: `cargo bench --manifest-path peer-bench/Cargo.toml`
+//! Round trips between two processes.
 //!
 //! Each side writes a whole message and copies out a whole answer, and the caller checks its stamp.
-//! The contestants take turns, and each figure is the median of the rounds.
 
 mod contestants;
 
 use std::path::Path;
-use std::process::{Child, Command};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use contestants::{CONTESTANTS, Contestant};
 use rustix::process::{Signal, set_parent_process_death_signal};
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
+use serde_json::{Value, json};
+
+use crate::process::{Owned, myself};
 
 const SIZES: [usize; 3] = [64, 4096, 1 << 20];
 const ROUNDS: usize = 7;
 const WARM_UP: Duration = Duration::from_millis(20);
 const MEASURED: Duration = Duration::from_millis(100);
 
-fn main() -> Result<()> {
-    let arguments: Vec<String> = std::env::args().skip(1).collect();
-    if let [role, index, size, folder, core] = &arguments[..] {
-        set_parent_process_death_signal(Some(Signal::KILL))?;
-        pin(core)?;
-        return play(
-            &CONTESTANTS[index.parse::<usize>()?],
-            role == "caller",
-            size.parse()?,
-            folder.as_ref(),
-        );
-    }
+/// Runs one end of a contestant.
+pub fn run_end(arguments: &[String]) -> Result<()> {
+    let [role, index, size, folder, core] = arguments else {
+        anyhow::bail!("it needs five arguments")
+    };
+    set_parent_process_death_signal(Some(Signal::KILL))?;
+    pin(core)?;
+    play(&CONTESTANTS[index.parse::<usize>()?], role == "caller", size.parse()?, folder.as_ref())
+}
+
+/// Prints the tables, and returns their figures.
+pub fn compare() -> Result<Vec<Value>> {
     let allowed = sched_getaffinity(None)?;
     let core =
         (0..CpuSet::MAX_CPU).find(|&core| allowed.is_set(core)).context("no core is allowed")?;
-    table("on any core", "any")?;
-    table("both on one core", &core.to_string())
+    Ok([table("on any core", "any")?, table("both on one core", &core.to_string())?].concat())
 }
 
 fn pin(core: &str) -> Result<()> {
@@ -77,31 +77,22 @@ fn play(contestant: &Contestant, is_caller: bool, size: usize, folder: &Path) ->
     Ok(())
 }
 
-struct Server(Child);
-
-impl Drop for Server {
-    fn drop(&mut self) {
-        let _ = self.0.kill();
-        let _ = self.0.wait();
-    }
-}
-
 fn measure(index: usize, size: usize, core: &str) -> Result<f64> {
-    let (folder, program) = (tempfile::tempdir_in("/dev/shm")?, std::env::current_exe()?);
+    let folder = tempfile::tempdir_in("/dev/shm")?;
     let command = |role: &str| {
-        let mut command = Command::new(&program);
+        let mut command = myself("irc")?;
         command.args([role, &index.to_string(), &size.to_string()]).arg(folder.path()).arg(core);
-        command
+        Ok::<_, anyhow::Error>(command)
     };
-    let server = Server(command("server").spawn()?);
-    let ran = command("caller").output()?;
+    let server = Owned(command("server")?.spawn()?);
+    let ran = command("caller")?.output()?;
     drop(server);
     contestants::clean_up(folder.path());
     ensure!(ran.status.success(), "{}", String::from_utf8_lossy(&ran.stderr));
     Ok(String::from_utf8(ran.stdout)?.trim().parse()?)
 }
 
-fn table(title: &str, core: &str) -> Result<()> {
+fn table(title: &str, core: &str) -> Result<Vec<Value>> {
     // Two processes that only spin cannot share a core.
     let entrants: Vec<usize> = (0..CONTESTANTS.len())
         .filter(|&index| core == "any" || !CONTESTANTS[index].only_spins)
@@ -115,13 +106,16 @@ fn table(title: &str, core: &str) -> Result<()> {
         }
     }
     println!("| µs, {title} | 64 B | 4 KiB | 1 MiB |\n| --- | --- | --- | --- |");
+    let mut rows = Vec::new();
     for index in entrants {
         let medians = times[index].each_mut().map(|rounds| {
             rounds.sort_by(f64::total_cmp);
-            format!("{:.2}", rounds[ROUNDS / 2] / 1000.0)
+            rounds[ROUNDS / 2] / 1000.0
         });
-        println!("| {} | {} |", CONTESTANTS[index].name, medians.join(" | "));
+        let name = CONTESTANTS[index].name;
+        println!("| {name} | {} |", medians.map(|us| format!("{us:.2}")).join(" | "));
+        rows.push(json!({ "contestant": name, "cores": title, "bytes": SIZES, "us": medians }));
     }
     println!();
-    Ok(())
+    Ok(rows)
 }
