@@ -8,13 +8,13 @@ use std::ops::Range;
 use std::sync::atomic::{AtomicU32, AtomicU64};
 
 use shm_layout::{
-    Bytes, Ecb, Format, Journal, Latch, Preamble, Tickets, Word32, Word64, shared_struct,
+    Bytes, Ecb, Format, Journal, Latch, Preamble, Rounds, Tickets, Word32, Word64, shared_struct,
 };
 
 use crate::identity::{MAX_CONNECTORS, Profile};
 use crate::settings::Settings;
 
-pub(crate) const FORMAT: Format = Format { magic: *b"SQLISTS\0", version: 2 };
+pub(crate) const FORMAT: Format = Format { magic: *b"SQLISTS\0", version: 3 };
 
 pub(crate) const BLOCK_BYTES: usize = 128;
 pub(crate) const ELEMENT_BYTES: usize = 512;
@@ -115,6 +115,7 @@ shared_struct! {
         pub(crate) writer: Latch,
         /// The log is on disk up to this position.
         pub(crate) flushed: AtomicU64,
+        pub(crate) rounds: Rounds,
     }
 }
 

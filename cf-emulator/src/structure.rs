@@ -61,7 +61,9 @@ impl Structure {
         let structure = Self::over(store, segment, settings)?;
         let header = &structure.header;
         header.settings.write(settings.as_bytes());
-        header.settings_checksum.store(crc32c::crc32c(settings.as_bytes()), Ordering::Relaxed);
+        header
+            .settings_checksum
+            .store(shm_layout::checksum(settings.as_bytes()), Ordering::Relaxed);
         structure.set_state(State::Empty);
         Ok(structure)
     }
@@ -71,8 +73,8 @@ impl Structure {
         let segment = Segment::open(file, FORMAT)?;
         let header = segment.view::<Header>(0)?;
         let settings: Settings = transmute!(header.settings.to_array());
-        let is_intact =
-            header.settings_checksum.load(Ordering::Relaxed) == crc32c::crc32c(settings.as_bytes());
+        let is_intact = header.settings_checksum.load(Ordering::Relaxed)
+            == shm_layout::checksum(settings.as_bytes());
         if !is_intact || settings.salt != store.salt() {
             return Err(SegmentError::Foreign);
         }

@@ -112,7 +112,7 @@ impl UnitOfWork {
             queue: queue.as_bytes(),
             flags: if how.prefers_local { flags | PREFER_LOCAL } else { flags },
             len: body.len() as u32,
-            checksum: crc32c::crc32c(body),
+            checksum: shm_layout::checksum(body),
             put_ms,
             origin: how.unit_of_work.unwrap_or(0),
             until_ms: if how.delay.is_zero() { 0 } else { put_ms + millis(how.delay) },

@@ -139,9 +139,10 @@ impl Link {
         self.socket.lifeline().is_cut(None);
     }
 
-    /// Makes a wait on the XM path sleep at once. By default it first spins for up to 64 µs, as
+    /// Makes a wait sleep at once. By default it first spins for up to 64 µs, as
     /// long as that has lately paid.
     pub fn never_spin(&mut self) {
+        self.socket.spin = Spin::never();
         if let Carrier::Xm(channel) = &mut self.carrier {
             channel.spin = Spin::never();
         }

@@ -17,7 +17,7 @@ use rustix::net::{
     SendAncillaryMessage, SendFlags, recvmsg, sendmsg,
 };
 use rustix::process::{Pid, PidfdFlags, pidfd_open};
-use shm_layout::{Credentials, peer_credentials};
+use shm_layout::{Credentials, Spin, peer_credentials};
 
 use crate::error::Error;
 use crate::link::MAX_MESSAGE_BYTES;
@@ -73,6 +73,7 @@ pub(crate) struct Socket {
     filled: usize,
     taken: usize,
     descriptors: Vec<OwnedFd>,
+    pub(crate) spin: Spin,
 }
 
 impl Socket {
@@ -92,6 +93,7 @@ impl Socket {
             filled: 0,
             taken: 0,
             descriptors: Vec::new(),
+            spin: Spin::adaptive(),
         })
     }
 
@@ -159,14 +161,17 @@ impl Socket {
                 return Ok(());
             }
             let left = deadline.map(|deadline| deadline.saturating_duration_since(Instant::now()));
-            let is_short = left.is_some_and(|left| left < LIFE_CHECK);
-            if is_short && !self.lifeline.wait_for(PollFlags::IN, left) {
-                return Err(Error::TimedOut);
-            }
             // The inbox grows with what has arrived, not with what was announced.
             let room = wanted.min(2 * self.filled).max(SMALLEST_INBOX);
             if self.inbox.len() < room {
                 self.inbox.resize(room, 0);
+            }
+            if left != Some(Duration::ZERO) && self.read_soon(left.unwrap_or(Duration::MAX))? {
+                continue;
+            }
+            let is_short = left.is_some_and(|left| left < LIFE_CHECK);
+            if is_short && !self.lifeline.wait_for(PollFlags::IN, left) {
+                return Err(Error::TimedOut);
             }
             self.read_some(if is_short { RecvFlags::DONTWAIT } else { RecvFlags::empty() })?;
         }
@@ -196,6 +201,17 @@ impl Socket {
         }
     }
 
+    /// Returns whether something has come before it is time to sleep.
+    fn read_soon(&mut self, timeout: Duration) -> Result<bool, Error> {
+        let (mut spin, before, mut outcome) = (self.spin.clone(), self.filled, Ok(()));
+        let has_come = spin.yield_until(timeout, || {
+            outcome = self.read_some(RecvFlags::DONTWAIT);
+            outcome.is_err() || self.filled != before
+        });
+        self.spin = spin;
+        outcome.map(|()| has_come)
+    }
+
     fn read_some(&mut self, flags: RecvFlags) -> Result<(), Error> {
         let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(MAX_DESCRIPTORS))];
         let mut control = RecvAncillaryBuffer::new(&mut space);
@@ -208,6 +224,7 @@ impl Socket {
         ) {
             Ok(received) if received.bytes == 0 => return Err(Error::Disconnected),
             Ok(received) => self.filled += received.bytes,
+            Err(Errno::AGAIN) if flags == RecvFlags::DONTWAIT => {}
             Err(errno) => self.resume_after(errno)?,
         }
         for message in control.drain() {

@@ -1,7 +1,5 @@
 //! Events between processes.
 
-use std::hint::spin_loop;
-use std::sync::LazyLock;
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::{Duration, Instant};
 
@@ -9,6 +7,7 @@ use crate::crash::crash_point;
 use crate::futex::{EVERYONE, Futex, sleep_on_all};
 use crate::shared::Shared;
 use crate::shared_struct;
+use crate::spin::Spin;
 
 const POSTED: u32 = 1;
 const ASLEEP: u32 = 2;
@@ -104,73 +103,6 @@ impl Ecb {
         }
         first_posted().filter(|&index| list[index].consume())
     }
-}
-
-/// How long one waiter spins before it sleeps. It learns from each wait: a spin that fails is
-/// halved, down to nothing, and a full one is tried again now and then.
-#[derive(Clone, Debug)]
-pub struct Spin {
-    limit: Duration,
-    budget: Duration,
-    waits_without_spinning: u32,
-}
-
-impl Spin {
-    /// About the cost of the sleep and wake-up that a spin avoids.
-    const LIMIT: Duration = Duration::from_micros(64);
-    const SHORTEST: Duration = Duration::from_micros(4);
-    const RETRY_AFTER_WAITS: u32 = 64;
-    const LOOKS_PER_CLOCK_READ: u32 = 16;
-
-    /// Spins when that has lately paid, and never if the process has just one core.
-    pub fn adaptive() -> Self {
-        Self::up_to(if has_spare_core() { Self::LIMIT } else { Duration::ZERO })
-    }
-
-    /// Always sleeps at once.
-    pub fn never() -> Self {
-        Self::up_to(Duration::ZERO)
-    }
-
-    fn up_to(limit: Duration) -> Self {
-        Self { limit, budget: limit, waits_without_spinning: 0 }
-    }
-
-    /// Spins until `done`, for at most `timeout`. Returns whether it came true.
-    #[inline]
-    pub fn until(&mut self, timeout: Duration, done: impl Fn() -> bool) -> bool {
-        if done() {
-            return true;
-        }
-        if self.budget < Self::SHORTEST {
-            self.waits_without_spinning += 1;
-            if self.waits_without_spinning == Self::RETRY_AFTER_WAITS {
-                *self = Self::up_to(self.limit);
-            }
-            return false;
-        }
-        let mut start = None;
-        loop {
-            for _ in 0..Self::LOOKS_PER_CLOCK_READ {
-                spin_loop();
-                if done() {
-                    self.budget = self.limit.min(self.budget * 2);
-                    return true;
-                }
-            }
-            if start.get_or_insert_with(Instant::now).elapsed() >= self.budget.min(timeout) {
-                self.budget /= 2;
-                return false;
-            }
-        }
-    }
-}
-
-/// Whether the process that is waited for can run while this one spins.
-pub(crate) fn has_spare_core() -> bool {
-    static CORES: LazyLock<u32> =
-        LazyLock::new(|| rustix::thread::sched_getaffinity(None).map_or(1, |cores| cores.count()));
-    *CORES > 1
 }
 
 shared_struct! {

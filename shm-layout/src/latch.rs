@@ -5,15 +5,18 @@ use std::num::NonZeroU32;
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::Duration;
 
-use crate::futex::{EVERYONE, Futex};
+use crate::futex::Futex;
 use crate::shared::Shared;
 
 /// Set while someone may be asleep on the latch.
 const SLEEPERS: u32 = 1 << 31;
 
-/// A waiter looks at the latch this many times before it sleeps, pausing twice as long each
-/// time: about 40 µs in all. Looking rarely leaves the holder its cache lines.
+/// A waiter looks at the latch this many times before it sleeps. Looking rarely leaves the holder
+/// its cache lines.
 const SPIN_ROUNDS: u32 = 7;
+/// Before the first looks it pauses, twice as long each time. Before the others it offers its core,
+/// which the holder may have lost to it.
+const PAUSED_ROUNDS: u32 = 3;
 const FIRST_PAUSE: u32 = 16;
 
 /// Who holds a latch: 31 bits that the latch's users give a meaning to.
@@ -68,9 +71,12 @@ impl<F: Futex> Latch<F> {
     }
 
     fn spin_for(&self, me: Holder) -> bool {
-        let rounds = if F::SPINS && crate::ecb::has_spare_core() { SPIN_ROUNDS } else { 0 };
+        let rounds = if F::SPINS && crate::spin::has_spare_core() { SPIN_ROUNDS } else { 0 };
         (0..rounds).any(|round| {
-            (0..FIRST_PAUSE << round).for_each(|_| spin_loop());
+            match round {
+                ..PAUSED_ROUNDS => (0..FIRST_PAUSE << round).for_each(|_| spin_loop()),
+                _ => std::thread::yield_now(),
+            }
             self.0.peek() == 0 && self.try_acquire(me)
         })
     }
@@ -86,19 +92,13 @@ impl<F: Futex> Latch<F> {
         }
     }
 
-    /// Sleeps until the latch is released, for at most `patience`, without asking for it.
-    /// Returns who held it. Holders of such a latch must use [`release_to_all`](Self::release_to_all).
-    pub fn await_release(&self, patience: Duration) -> Option<Holder> {
-        let word = self.0.peek();
-        let Some(holder) = Holder::new(word) else {
-            // A mark with no holder can only be damage, and would keep `try_acquire` out.
-            self.0.replace(word, 0);
-            return None;
-        };
-        if self.0.replace(word, word | SLEEPERS) {
-            self.0.sleep(word | SLEEPERS, patience);
+    /// Who holds it at this instant, for one who waits elsewhere.
+    pub fn holder(&self) -> Option<Holder> {
+        // A mark with no holder can only be damage, and would keep `try_acquire` out.
+        if self.0.peek() == SLEEPERS {
+            self.0.replace(SLEEPERS, 0);
         }
-        Some(holder)
+        Holder::new(self.0.peek())
     }
 
     /// Takes the latch from a holder that is proven dead. Of several who try, one succeeds.
@@ -110,19 +110,9 @@ impl<F: Futex> Latch<F> {
     /// Releases the latch, and wakes one sleeper if there is any.
     #[inline]
     pub fn release(&self) {
-        self.release_waking(1);
-    }
-
-    /// Releases the latch, and wakes every sleeper.
-    pub fn release_to_all(&self) {
-        self.release_waking(EVERYONE);
-    }
-
-    #[inline]
-    fn release_waking(&self, count: u32) {
         // Pairs with the acquiring `replace` of the next holder.
         if self.0.exchange(0, Ordering::Release) & SLEEPERS != 0 {
-            self.0.wake(count);
+            self.0.wake(1);
         }
     }
 }

@@ -9,6 +9,7 @@
 //!
 //! This is the only crate of sharedq that contains `unsafe` code.
 
+mod checksum;
 mod crash;
 mod ecb;
 mod fork;
@@ -17,16 +18,21 @@ mod journal;
 mod latch;
 mod presence;
 mod process;
+mod rounds;
 mod segment;
 mod shared;
+mod spin;
 
+pub use checksum::{checksum, checksum_after, checksum_of_both};
 pub use crash::{crash_point, with_backstop};
-pub use ecb::{Ecb, Spin, Tickets};
+pub use ecb::{Ecb, Tickets};
 pub use fork::ForkGuard;
 pub use futex::Futex;
 pub use journal::{Hold, JOURNAL_CAPACITY, Journal};
 pub use latch::{Holder, Latch};
 pub use presence::{Presence, await_absence, is_present};
 pub use process::{Credentials, ProcessIdentity, end_with_parent, peer_credentials};
+pub use rounds::Rounds;
 pub use segment::{FileBytes, Format, Preamble, Segment, SegmentError, Table, View};
 pub use shared::{Bytes, Shared, Word, Word32, Word64};
+pub use spin::Spin;

@@ -131,6 +131,12 @@ impl Segment {
         }
     }
 
+    /// Maps a reserved `range` in this process now, which is cheaper than a fault for each page.
+    pub fn populate(&self, range: Range<usize>) {
+        // A kernel before 5.14 cannot, and the faults then do it.
+        let _ = self.map.advise_range(memmap2::Advice::PopulateWrite, range.start, range.len());
+    }
+
     /// The space left in the segment's file system.
     pub fn free_bytes(&self) -> io::Result<u64> {
         let stats = fstatvfs(&self.file)?;

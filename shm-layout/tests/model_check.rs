@@ -113,20 +113,6 @@ fn one_of_several_takes_the_latch_from_a_dead_holder() {
     );
 }
 
-#[test]
-fn everyone_who_awaits_a_release_is_woken() {
-    three_visitors(
-        |_| {},
-        |latch, me, work| {
-            while !latch.try_acquire(me) {
-                latch.await_release(FOREVER);
-            }
-            work();
-            latch.release_to_all();
-        },
-    );
-}
-
 fn two_posters_and_a_waiter<const WAKES: bool>() {
     explore(|| {
         let shared = Arc::new((Ecb::<ModelFutex<WAKES>>::default(), AtomicU32::new(0)));

@@ -4,6 +4,7 @@ mod chaos;
 mod commands;
 mod compatibility;
 mod conversations;
+mod costs;
 mod crash_points;
 mod damage;
 mod definitions;

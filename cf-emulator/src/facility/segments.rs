@@ -152,7 +152,7 @@ pub(super) fn flaw_of(structure: &Structure) -> Option<&'static str> {
     } else if structure.segment.check_format(FORMAT).is_err()
         || header.settings.to_array() != structure.settings.as_bytes()
         || header.settings_checksum.load(Ordering::Relaxed)
-            != crc32c::crc32c(structure.settings.as_bytes())
+            != shm_layout::checksum(structure.settings.as_bytes())
     {
         Some("its header was overwritten")
     } else {

@@ -127,6 +127,6 @@ impl Structure {
                 (element, left) = (next, left.saturating_sub(ELEMENT_BYTES));
             }
         }
-        (crc32c::crc32c(&bytes) == body.checksum).then_some(bytes)
+        (shm_layout::checksum(&bytes) == body.checksum).then_some(bytes)
     }
 }

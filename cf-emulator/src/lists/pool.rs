@@ -54,6 +54,16 @@ impl Structure {
         self.header.published.capacity.load(Ordering::Acquire).min(self.settings.max_units)
     }
 
+    /// Maps the memory of the first `units` in this process, in the order in which a load fills it.
+    pub fn populate(&self, units: u32) {
+        const STEP: u32 = 4096;
+        let units = units.min(self.capacity());
+        let steps = (0..units)
+            .step_by(STEP as usize)
+            .map(|from| self.geometry.growth(from, units.min(from + STEP)));
+        steps.flatten().for_each(|range| self.segment.populate(range));
+    }
+
     /// The start of a block that has been allocated at some time.
     #[inline]
     pub(crate) fn node(&self, number: u32) -> Result<&Node, Error> {

@@ -8,7 +8,7 @@ use std::io;
 use std::sync::atomic::Ordering;
 
 use proclib::Durability;
-use shm_layout::{Latch, crash_point};
+use shm_layout::crash_point;
 
 use super::append::MAX_PAYLOAD_BYTES;
 use super::files::LogFile;
@@ -16,6 +16,7 @@ use super::frame::{HEADER_BYTES, Record};
 use crate::connector::Connector;
 use crate::disk::DiskFile;
 use crate::error::Error;
+use crate::layout::Flush;
 use crate::stall::{Awaited, PROBE_INTERVAL, Watch};
 use crate::structure::Structure;
 
@@ -30,11 +31,22 @@ pub(crate) struct Writer {
     chunk: Vec<u8>,
 }
 
-struct WriterLatch<'s>(&'s Latch);
+/// The writer's latch, for one round.
+struct WriterLatch<'s>(&'s Flush);
 
 impl Drop for WriterLatch<'_> {
     fn drop(&mut self) {
-        self.0.release_to_all();
+        let round = self.0.rounds.number();
+        self.0.writer.release();
+        self.0.rounds.end(round);
+    }
+}
+
+impl Structure {
+    /// Whether the log up to `position` is as safe as the structure's durability promises.
+    #[inline]
+    pub fn is_durable(&self, position: u64) -> bool {
+        self.settings.durability() == Durability::Memory || self.log_flushed() >= position
     }
 }
 
@@ -59,18 +71,19 @@ impl Connector {
         let is_covered = || {
             Ok(structure.log_flushed() >= position || structure.ensure_in_use().map(|()| false)?)
         };
-        let Some(_latch) = take_writer_latch(structure, self, is_covered)? else {
+        let Some(_latch) = take_writer_latch(structure, self, position, is_covered)? else {
             return Ok(());
         };
         structure.ensure_log_works()?;
         let tail = self.lock()?.structure.log_tail();
+        structure.header.flush.rounds.reach(tail);
         self.writer.write_out(structure, tail, tail.saturating_sub(leaving))
     }
 
     /// Flushes what a structure that has been given up still has, as far as that is intact.
     pub(crate) fn drain(&mut self) -> Result<(), Error> {
         let structure = &*self.structure;
-        let _latch = take_writer_latch(structure, self, || Ok(false))?;
+        let _latch = take_writer_latch(structure, self, 0, || Ok(false))?;
         structure.ensure_log_works()?;
         let tail = match self.lock() {
             Ok(change) => change.structure.log_tail(),
@@ -88,23 +101,30 @@ impl Connector {
 fn take_writer_latch<'s>(
     structure: &'s Structure,
     connector: &Connector,
+    position: u64,
     is_covered: impl Fn() -> Result<bool, Error>,
 ) -> Result<Option<WriterLatch<'s>>, Error> {
-    let (latch, me) = (&structure.header.flush.writer, connector.token().0);
+    let (flush, me) = (&structure.header.flush, connector.token().0);
+    let (latch, mut has_slept) = (&flush.writer, false);
     let mut watch = Watch::new(structure, Awaited::LogWriter, connector.may_kill);
     while !is_covered()? {
-        let is_mine = latch.try_acquire(me)
-            || match latch.await_release(PROBE_INTERVAL) {
-                Some(holder) => {
-                    (holder == me || watch.is_dead(holder, structure.log_flushed())?)
-                        && latch.take_over(holder, me)
-                }
-                None => false,
-            };
+        let mut is_mine = latch.try_acquire(me);
+        if let Some(holder) = latch.holder().filter(|_| !is_mine) {
+            let is_running = || latch.holder() == Some(holder);
+            flush.rounds.await_end(position, PROBE_INTERVAL, is_running);
+            has_slept = true;
+            is_mine = is_running()
+                && (holder == me || watch.is_dead(holder, structure.log_flushed())?)
+                && latch.take_over(holder, me);
+        }
         if is_mine {
-            let latch = WriterLatch(latch);
+            flush.rounds.begin();
+            let latch = WriterLatch(flush);
             return Ok((!is_covered()?).then_some(latch));
         }
+    }
+    if has_slept && latch.holder().is_none() {
+        flush.rounds.pass_on();
     }
     Ok(None)
 }

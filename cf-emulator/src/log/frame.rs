@@ -108,14 +108,14 @@ impl<'a> Record<'a> {
 impl Header {
     #[inline]
     fn checksum_after(&self, payload_checksum: u32) -> u32 {
-        crc32c::crc32c_append(payload_checksum, &self.as_bytes()[size_of::<U32>()..])
+        shm_layout::checksum_after(payload_checksum, &self.as_bytes()[size_of::<U32>()..])
     }
 }
 
 /// The part of a record's checksum that does not depend on its position.
 #[inline]
 pub fn payload_checksum(salt: u32, payload: &[u8]) -> u32 {
-    crc32c::crc32c_append(salt, payload)
+    shm_layout::checksum_after(salt, payload)
 }
 
 /// Whether `bytes` starts with a header that names `position`, intact or not. The records that a

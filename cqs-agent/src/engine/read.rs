@@ -18,6 +18,11 @@ use crate::terms::{Function, Terms};
 /// How often a reader that a limit holds back looks again. Nobody wakes it.
 const LIMIT_POLL: Duration = Duration::from_millis(10);
 
+/// A reader of many who must flush first goes on taking messages until none has come for this long,
+/// and for no longer than a flush takes. One flush then does for them all.
+const GATHER_GAP: Duration = Duration::from_micros(20);
+const GATHER_LIMIT: Duration = Duration::from_micros(200);
+
 /// A message that has been locked and not yet copied out.
 pub(super) struct Taken {
     facts: Facts,
@@ -34,6 +39,8 @@ struct Look<'a> {
     terms: &'a Terms,
     record: &'a mut Vec<u8>,
     taken: &'a mut Vec<Taken>,
+    /// How many of those an earlier look has taken.
+    kept: usize,
 }
 
 impl Engine {
@@ -54,18 +61,23 @@ impl Engine {
                 "this connection has {LOCKS} messages locked, which is the limit\n  help: commit or unlock some"
             )));
         }
-        let (mut left, mut start) = (read.wait, None);
+        let (mut left, mut start, count) =
+            (read.wait, None, read.count.min(READ_MESSAGES).min(room));
         loop {
             let mut look = Look {
                 source: &read.source,
-                count: read.count.min(READ_MESSAGES).min(room),
+                count,
                 will_sleep: !left.is_zero(),
                 is_held_back: false,
                 terms: &self.terms,
                 record: &mut self.record,
                 taken: &mut self.taken,
+                kept: 0,
             };
             if let Some(queue) = self.connector.apply(|change| look.run(change))? {
+                if self.taken.len() < count && matches!(read.source, Source::Queue(_)) {
+                    self.gather(&read.source, count)?;
+                }
                 return self.deliver(queue, messages);
             }
             if left.is_zero() {
@@ -80,12 +92,45 @@ impl Engine {
         }
     }
 
+    fn gather(&mut self, source: &Source, count: usize) -> Result<(), Error> {
+        let mut start = None;
+        while self.taken.len() < count
+            && !self.structure().is_durable(self.last_put())
+            && start.get_or_insert_with(Instant::now).elapsed() < GATHER_LIMIT
+        {
+            let pause = Instant::now();
+            while pause.elapsed() < GATHER_GAP {
+                std::thread::yield_now();
+            }
+            let (terms, record, taken) = (&self.terms, &mut self.record, &mut self.taken);
+            let mut look = Look {
+                source,
+                count,
+                will_sleep: false,
+                is_held_back: false,
+                terms,
+                kept: taken.len(),
+                record,
+                taken,
+            };
+            if self.connector.apply(|change| look.run(change))?.is_none() {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    /// How far the log must be on disk before the taken messages are shown.
+    #[inline]
+    fn last_put(&self) -> u64 {
+        let recoverable = self.taken.iter().filter(|taken| taken.facts.flags & NONRECOVERABLE == 0);
+        recoverable.map(|taken| taken.facts.order).max().unwrap_or(0)
+    }
+
     /// Copies the taken messages out, once their puts are safe to show.
     #[inline]
     fn deliver(&mut self, queue: QueueName, messages: &mut Vec<Message>) -> Result<(), Error> {
-        let recoverable = self.taken.iter().filter(|taken| taken.facts.flags & NONRECOVERABLE == 0);
-        self.connector
-            .make_durable(recoverable.map(|taken| taken.facts.order).max().unwrap_or(0))?;
+        self.connector.make_durable(self.last_put())?;
         for taken in &self.taken {
             if let Some(body) = copy_out(&mut self.connector, &taken.body)? {
                 messages.push(Message {
@@ -159,7 +204,7 @@ impl Look<'_> {
     #[inline]
     fn run(&mut self, change: &mut Change<'_>) -> Applied<Option<QueueName>> {
         self.record.clear();
-        self.taken.clear();
+        self.taken.truncate(self.kept);
         let queue = match self.handed_entry(change)? {
             Some(entry) => {
                 self.lock(change, entry, true)?;
@@ -214,7 +259,7 @@ impl Look<'_> {
         let Some(sublist) = sublist else {
             return Ok(None);
         };
-        let mut bytes = 0;
+        let mut bytes: usize = self.taken.iter().map(|taken| taken.facts.len as usize).sum();
         while self.taken.len() < self.count && bytes < READ_BYTES {
             let Some(entry) = change.first_ready(sublist)? else {
                 break;
@@ -222,7 +267,7 @@ impl Look<'_> {
             self.lock(change, entry, false)?;
             bytes += entry.facts().len as usize;
         }
-        Ok((!self.taken.is_empty()).then(|| QueueName::from_key(sublist.key())))
+        Ok((self.taken.len() > self.kept).then(|| QueueName::from_key(sublist.key())))
     }
 
     #[inline]

@@ -45,18 +45,20 @@ pub(crate) fn load(connector: &mut Connector) -> Stored<()> {
             Loader { carried: carried.bodies(), owners: HashMap::new(), scratch: Vec::new() };
         let (kept, lost): (Vec<_>, Vec<_>) =
             image.ranked().into_iter().partition(|item| loader.has_bytes(item));
-        connector.reserve(units_for(&kept, &image))?;
+        let units = units_for(&kept, &image);
+        connector.reserve(units)?;
         crash_point();
         log.start_epoch(end, &structure)?;
         crash_point();
-        for batch in kept.chunks(BATCH) {
-            connector.apply(|change| {
-                batch
-                    .iter()
-                    .try_for_each(|item| loader.insert(change, item))
-                    .and_then(|()| change.check_threshold())
-            })?;
-        }
+        std::thread::scope(|scope| {
+            scope.spawn(|| structure.populate(units));
+            kept.chunks(BATCH).try_for_each(|batch| {
+                connector.apply(|change| {
+                    batch.iter().try_for_each(|item| loader.insert(change, item))?;
+                    change.check_threshold()
+                })
+            })
+        })?;
         restore_marks(connector, &image)?;
         forget(connector, &lost)?;
         Ok((kept.len(), image.changes != 0))
@@ -101,7 +103,8 @@ struct Loader<'a> {
 impl Loader<'_> {
     fn has_bytes(&self, item: &Item<'_>) -> bool {
         let is_intact = |body: &&[u8]| {
-            (body.len(), crc32c::crc32c(body)) == (item.facts.len as usize, item.facts.checksum)
+            (body.len(), shm_layout::checksum(body))
+                == (item.facts.len as usize, item.facts.checksum)
         };
         item.is_recoverable() || self.carried.get(&item.facts.id).is_some_and(is_intact)
     }

@@ -68,7 +68,7 @@ impl SystemCheckpoint {
     fn to_line(self, store: &Store) -> String {
         let facts =
             format!("{:016x} {}", self.position, if self.is_final { "stopped" } else { "running" });
-        format!("{facts} {:08x}\n", crc32c::crc32c_append(store.salt(), facts.as_bytes()))
+        format!("{facts} {:08x}\n", shm_layout::checksum_after(store.salt(), facts.as_bytes()))
     }
 
     fn parse(store: &Store, path: &Path) -> Option<Self> {

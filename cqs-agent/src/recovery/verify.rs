@@ -136,7 +136,8 @@ fn check_older_data(store: &Arc<Store>, until: Option<u64>, verified: &mut Verif
 fn check_bodies(image: &Image<'_>) -> Stored<()> {
     let mut scratch = Vec::new();
     match image.items().find(|item| {
-        item.is_recoverable() && crc32c::crc32c(item.body(&mut scratch)) != item.facts.checksum
+        item.is_recoverable()
+            && shm_layout::checksum(item.body(&mut scratch)) != item.facts.checksum
     }) {
         Some(item) => Err(cf_emulator::Error::Failed(format!(
             "stored message {:x} fails its checksum",

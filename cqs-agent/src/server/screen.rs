@@ -61,7 +61,7 @@ impl Screen {
                 let staged = self.staged.entry(*id).or_default();
                 *staged = Staged {
                     len: staged.len + bytes.len(),
-                    checksum: crc32c::crc32c_append(staged.checksum, bytes),
+                    checksum: shm_layout::checksum_after(staged.checksum, bytes),
                     flags: *flags,
                 };
             }
@@ -105,10 +105,10 @@ impl Screen {
     }
 
     fn is_intact(&self, put: &PutOp<'_>) -> bool {
-        let head = crc32c::crc32c(put.head);
+        let head = shm_layout::checksum(put.head);
         let checksum = match self.staged.get(&put.staged) {
             Some(staged) if staged.flags == put.flags & NONRECOVERABLE => {
-                crc32c::crc32c_combine(head, staged.checksum, staged.len)
+                shm_layout::checksum_of_both(head, staged.checksum, staged.len)
             }
             None if put.staged == 0 => head,
             _ => return false,

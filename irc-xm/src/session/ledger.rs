@@ -70,7 +70,7 @@ impl Ledger {
 fn slot_for(serial: u64, standing: Standing) -> [[u8; 8]; 4] {
     let mut slot =
         [serial, standing.committed, standing.is_in_doubt.into(), 0].map(u64::to_le_bytes);
-    slot[3] = u64::from(crc32c::crc32c(slot[..3].as_flattened())).to_le_bytes();
+    slot[3] = u64::from(shm_layout::checksum(slot[..3].as_flattened())).to_le_bytes();
     slot
 }
 

@@ -3,6 +3,7 @@
 mod irc;
 mod pauses;
 mod queue;
+mod transactions;
 mod worker;
 
 use anyhow::Result;
@@ -16,6 +17,8 @@ const MESSAGE_BYTES: usize = 256;
 pub(super) enum Bench {
     /// Put, read and delete 256-byte messages on one queue, each step acknowledged
     Queue(queue::Queue),
+    /// Send 256-byte transactions from a terminal to a region and back
+    Transactions(transactions::Transactions),
     /// Time 64-byte round trips between two processes
     Irc(irc::Irc),
     /// Time the pauses that a checkpoint, a dead latch holder and a recovery cause
@@ -29,6 +32,7 @@ impl Bench {
     pub(super) fn run(self, settings: &Settings) -> Result<()> {
         match self {
             Self::Queue(queue) => queue.run(settings),
+            Self::Transactions(transactions) => transactions.run(settings),
             Self::Irc(irc) => irc.run(settings),
             Self::Pauses(pauses) => pauses.run(settings),
             Self::Worker(worker) => worker.run(settings),

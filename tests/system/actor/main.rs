@@ -1,6 +1,7 @@
 //! The client process of the system tests. Its first argument picks the part that it plays.
 
 mod chaos;
+mod costs;
 mod orders;
 mod programs;
 mod script;
@@ -18,6 +19,7 @@ fn main() {
         ["await", ref queues @ ..] => await_one(queues),
         ["die-on", queue] => die_on(queue),
         ["cycle", count] => cycle(count.parse().unwrap()),
+        ["costs", cycles, batch] => costs::run(cycles.parse().unwrap(), batch.parse().unwrap()),
         ["fork", queue] => fork(queue),
         ["script", length] => script::perform(length == "long"),
         ["program", folder] => programs::serve(folder.as_ref()),

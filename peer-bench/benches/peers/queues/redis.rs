@@ -3,7 +3,7 @@
 use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result, ensure};
-use redis::{Connection, Pipeline, cmd, pipe};
+use redis::{Connection, Pipeline, Value, cmd, from_owned_redis_value, pipe};
 
 use super::{Check, Place, Queue, Server, Terminal};
 use crate::jobs::Work;
@@ -105,10 +105,12 @@ fn read(
         .arg(&["GROUP", "all", "me", "BLOCK", "30000", "COUNT"])
         .arg(count)
         .arg(&["STREAMS", stream, ">"]);
-    let (((_, entries),),): (((String, Vec<(Entry,)>),),) =
-        commands.query(connection).context("a message is missing")?;
+    let answers: Vec<Value> = commands.query(connection)?;
     commands.clear();
-    Ok(entries.into_iter().map(|(entry,)| entry).collect())
+    let last = |values: Vec<Value>| values.into_iter().last()?.into_sequence().ok();
+    // The answer lists streams, and each is a name with entries.
+    let entries = last(answers).and_then(last).and_then(last).context("a message is missing")?;
+    Ok(entries.into_iter().map(from_owned_redis_value).collect::<Result<_, _>>()?)
 }
 
 pub fn connect(place: &Place) -> Result<Box<dyn Queue>> {
