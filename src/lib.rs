@@ -39,7 +39,7 @@ pub use cqs_agent::{
     Access, Browsed, Error, Message, MessageState, Overflow, Path, QueueKind, QueueName,
     QueueStatus, Report, RetryPolicy, Shelf, StructureStatus, limits,
 };
-pub use ims_region::{Error as TransactionError, operator, program, remote, terminal};
+pub use ims_region::{Error as TransactionError, appc, operator, program, remote, terminal};
 pub use locked::Locked;
 pub use options::{AsQueue, PutOptions, Wait};
 pub use proclib::{Home, Name, StructureId};

@@ -42,12 +42,23 @@ pub enum Role {
     Control,
     /// A dependent region.
     Region,
+    /// One end of a link to another group.
+    Link,
+    /// Serves a network port.
+    Gateway,
 }
 
 impl Role {
     /// Every role, in order.
-    pub const ALL: [Self; 5] =
-        [Self::Supervisor, Self::Facility, Self::QueueServer, Self::Control, Self::Region];
+    pub const ALL: [Self; 7] = [
+        Self::Supervisor,
+        Self::Facility,
+        Self::QueueServer,
+        Self::Control,
+        Self::Region,
+        Self::Link,
+        Self::Gateway,
+    ];
 
     /// The word that users see.
     pub fn as_str(self) -> &'static str {
@@ -57,6 +68,8 @@ impl Role {
             Self::QueueServer => "cqs",
             Self::Control => "ims",
             Self::Region => "region",
+            Self::Link => "link",
+            Self::Gateway => "gateway",
         }
     }
 }

@@ -35,12 +35,22 @@ pub enum QueueKind {
     Terminal = 0x05,
     /// The later parts of long output messages.
     TerminalStaging = 0x06,
+    /// Asynchronous output for one APPC partner.
+    Appc = 0x07,
+    /// Messages for one system id in another group.
+    Remote = 0x08,
+    /// Output that is held for one OTMA client (IBM: a transaction pipe).
+    Otma = 0x09,
     /// A queue that `put` and `get` use.
     Plain = 0x20,
     /// The later parts of long plain messages.
     PlainStaging = 0x21,
     /// The inputs of a unit of work that is prepared and not yet committed.
     Prepared = 0x22,
+    /// Replies that a connected OTMA or APPC client is waiting for.
+    Awaited = 0x23,
+    /// Messages that a link has numbered, and that its partner has not acknowledged.
+    Outbound = 0x24,
 }
 
 /// Each queue has two more beside it, for messages that have been taken out of circulation.
@@ -59,7 +69,7 @@ pub enum Shelf {
 pub struct QueueName(Key);
 
 impl QueueKind {
-    const ALL: [Self; 8] = [
+    const ALL: [Self; 13] = [
         Self::Serial,
         Self::Prepared,
         Self::Plain,
@@ -68,6 +78,11 @@ impl QueueKind {
         Self::PlainStaging,
         Self::TransactionStaging,
         Self::TerminalStaging,
+        Self::Appc,
+        Self::Remote,
+        Self::Otma,
+        Self::Awaited,
+        Self::Outbound,
     ];
 
     /// The word that users see.
@@ -81,13 +96,24 @@ impl QueueKind {
             Self::Plain => "plain",
             Self::PlainStaging => "plain-staging",
             Self::Prepared => "prepared",
+            Self::Appc => "appc",
+            Self::Remote => "remote",
+            Self::Otma => "otma",
+            Self::Awaited => "awaited",
+            Self::Outbound => "outbound",
         }
     }
 
     fn staging(self) -> Self {
         match self {
             Self::Transaction | Self::Serial | Self::TransactionStaging => Self::TransactionStaging,
-            Self::Terminal | Self::TerminalStaging => Self::TerminalStaging,
+            Self::Terminal
+            | Self::TerminalStaging
+            | Self::Appc
+            | Self::Remote
+            | Self::Otma
+            | Self::Awaited
+            | Self::Outbound => Self::TerminalStaging,
             Self::Plain | Self::PlainStaging | Self::Prepared => Self::PlainStaging,
         }
     }
@@ -140,6 +166,34 @@ impl QueueName {
     /// The ready queue of a logical terminal.
     pub fn terminal(lterm: Name) -> Self {
         Self::resource(QueueKind::Terminal, lterm)
+    }
+
+    /// The asynchronous output of an APPC partner.
+    pub fn appc(partner: Name) -> Self {
+        Self::resource(QueueKind::Appc, partner)
+    }
+
+    /// The hold queue of an OTMA client.
+    pub fn otma(client: Name) -> Self {
+        Self::resource(QueueKind::Otma, client)
+    }
+
+    /// The replies that one connection is waiting for.
+    pub fn awaited(connection: Name) -> Self {
+        Self::resource(QueueKind::Awaited, connection)
+    }
+
+    /// What a link is sending.
+    pub fn outbound(link: Name) -> Self {
+        Self::resource(QueueKind::Outbound, link)
+    }
+
+    /// The messages for a system id in another group.
+    pub fn remote(sysid: u16) -> Self {
+        Self::resource(
+            QueueKind::Remote,
+            sysid.to_string().parse().expect("digits make a valid name"),
+        )
     }
 
     fn resource(kind: QueueKind, name: Name) -> Self {

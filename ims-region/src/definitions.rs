@@ -48,6 +48,8 @@ pub fn seats(config: &Config) -> Vec<Seat> {
                 .map(|(number, _)| Seat::region(system.name, number)),
         );
     }
+    seats.extend(config.links.iter().map(|link| Seat::new(Role::Link, link.name)));
+    seats.extend(config.listeners.iter().map(|listener| Seat::new(Role::Gateway, listener.name)));
     seats
 }
 
@@ -128,6 +130,7 @@ fn with_resources_of(base: &Config, other: &Config) -> Config {
     (merged.programs, merged.transactions) = (other.programs.clone(), other.transactions.clone());
     (merged.terminals, merged.routing_codes) =
         (other.terminals.clone(), other.routing_codes.clone());
+    merged.remotes = other.remotes.clone();
     merged
 }
 
@@ -192,13 +195,16 @@ pub(crate) fn prepare(site: &Site) -> Result<(), Error> {
     let home = &site.home;
     let (mut wanted, view) = (read_source(home)?, site.view()?);
     let active = &view.catalog.config;
-    // An option of `up` may have set it.
+    // Options of `up` may have set these.
     wanted.durability = active.durability;
+    if active.listeners.starts_with(&wanted.listeners) {
+        wanted.listeners = active.listeners.clone();
+    }
     // The structures change by a policy, and not by this.
     (wanted.policy, wanted.structures) = (active.policy.clone(), active.structures.clone());
     if with_resources_of(active, &wanted) != wanted {
         return Err(Error::Refused(
-            "an online change can change only programs, transactions, routing codes and terminals\n  \
+            "an online change can change only programs, transactions, routing codes, terminals and what is remote\n  \
              help: for the rest, run `sharedq down` and `sharedq up`"
                 .into(),
         ));

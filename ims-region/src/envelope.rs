@@ -1,15 +1,16 @@
 //! A transaction manager's message as it is stored: a prefix, and then its segments.
 //!
-//! The prefix is its own length (2 bytes), the kind and the flags (1 each), 4 unused bytes, and
-//! words of 8 bytes: the terminal's name, its session, its input's number and the system that made
-//! the message; then, unless all four are unset, the transaction code, the user, the format and
-//! the conversation. A segment is a 4-byte length and its bytes; a scratch pad is the first.
+//! The prefix is its own length (2 bytes), the kind and the flags (1 each), the route (4), and words
+//! of 8 bytes: the terminal's name, its session, its input's number and the system that made the
+//! message; then, as far as they are set, the transaction code, the user, the format and the
+//! conversation, and the hold queue. A segment is a 4-byte length and its bytes; a scratch pad is the first.
 //! Numbers are little-endian. A reader skips any part of a prefix that it does not know.
 
 use bincode::{Decode, Encode};
 use cqs_agent::limits::MESSAGE_BYTES;
 use proclib::Name;
 
+use crate::origin::{Origin, Route};
 use crate::scratch_pad::ScratchPad;
 
 const SHORT_PREFIX_WORDS: usize = 5;
@@ -42,14 +43,6 @@ pub enum Kind {
     Message = 5,
 }
 
-/// The input that a message goes back to.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Origin {
-    pub(crate) lterm: Name,
-    pub(crate) session: u64,
-    pub(crate) sequence: u64,
-}
-
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Envelope {
     pub(crate) kind: Kind,
@@ -60,7 +53,7 @@ pub(crate) struct Envelope {
     pub(crate) is_local: bool,
     /// For an input: that nobody waits for its answer.
     pub(crate) is_answered: bool,
-    /// For an input: its transaction, where the name of its queue does not say.
+    /// Its transaction or its terminal, where the name of its queue does not say.
     pub(crate) code: Option<Name>,
     pub(crate) user: Option<Name>,
     /// What the program called the layout of its output (IBM: the MOD name).
@@ -75,17 +68,6 @@ pub(crate) struct Envelope {
 /// Whether `segments` make a message within the limits.
 pub(crate) fn fits(segments: &[Vec<u8>]) -> bool {
     segments.len() <= MAX_SEGMENTS && segments.iter().map(Vec::len).sum::<usize>() <= MESSAGE_BYTES
-}
-
-impl Origin {
-    /// The terminal that gets the answers to inputs which no terminal entered.
-    pub(crate) const NOBODY: Self =
-        Self { lterm: Name::literal("MASTER"), session: 0, sequence: 0 };
-
-    /// Names the input in a mark. It is never 0.
-    pub(crate) fn id(self) -> u64 {
-        (self.session.wrapping_add(self.sequence) & (u64::MAX >> 2)) + 1
-    }
 }
 
 impl Envelope {
@@ -114,12 +96,20 @@ impl Envelope {
                 .as_ref()
                 .map_or(0, |pad| HAS_SCRATCH_PAD | flag(pad.keeps_truncated, KEEPS_TRUNCATED));
         let name = |name: Option<Name>| name.map_or(NO_NAME, Name::padded);
+        let Origin { lterm, session, sequence, route } = self.origin;
+        let more = [
+            name(self.code),
+            name(self.user),
+            name(self.format),
+            self.conversation.to_le_bytes(),
+            name(route.hold),
+        ];
         let more =
-            [name(self.code), name(self.user), name(self.format), self.conversation.to_le_bytes()];
-        let more = if more == [NO_NAME; 4] { &[] } else { &more[..] };
-        let (Origin { lterm, session, sequence }, prefix_len) =
-            (self.origin, 8 * (SHORT_PREFIX_WORDS + more.len()));
-        let first = [prefix_len as u8, 0, self.kind as u8, flags, 0, 0, 0, 0];
+            if more == [NO_NAME; 5] { &[] } else { &more[..4 + usize::from(route.hold.is_some())] };
+        let (prefix_len, mut first) =
+            (8 * (SHORT_PREFIX_WORDS + more.len()), [0, 0, self.kind as u8, flags, 0, 0, 0, 0]);
+        first[0] = prefix_len as u8;
+        first[4..].copy_from_slice(&route.to_bytes());
         let pad = self.scratch_pad.as_ref().map(ScratchPad::to_segment);
         let segments = pad.iter().chain(&self.segments);
         let mut bytes = Vec::with_capacity(
@@ -166,11 +156,12 @@ impl Envelope {
         segments.drain(..usize::from(scratch_pad.is_some()));
         let name = |word| (word != NO_NAME).then(|| Name::from_padded(word).ok()).flatten();
         let (session, sequence) = (u64::from_le_bytes(session), u64::from_le_bytes(sequence));
+        let route = Route::parse(*first.last_chunk()?, more.get(4).copied().and_then(name))?;
         Some(Self {
             kind: [Kind::Input, Kind::Reply, Kind::NoReply, Kind::Failure, Kind::Message]
                 .into_iter()
                 .find(|&kind| kind as u8 == first[2])?,
-            origin: Origin { lterm: name(lterm)?, session, sequence },
+            origin: Origin { lterm: name(lterm)?, session, sequence, route },
             system: name(system)?,
             is_local: has(LOCAL),
             is_answered: has(ANSWERED),
@@ -188,7 +179,7 @@ impl Envelope {
 mod tests {
     use super::*;
 
-    const ORIGIN: Origin = Origin { lterm: Name::literal("T1"), session: 5, sequence: 6 };
+    const ORIGIN: Origin = Origin::terminal(Name::literal("T1"), 5, 6);
 
     #[test]
     fn a_message_has_the_documented_bytes_and_a_cut_one_is_refused() {

@@ -7,12 +7,16 @@
 
 #![forbid(unsafe_code)]
 
+pub mod appc;
 pub mod control;
+pub mod coupling;
 pub mod definitions;
 mod envelope;
 mod error;
 mod job;
 pub mod operator;
+mod origin;
+pub mod pipe;
 pub mod program;
 mod protocol;
 mod queues;

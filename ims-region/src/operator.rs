@@ -15,7 +15,7 @@ use proclib::{Home, Name};
 
 use crate::control::command;
 use crate::error::Error;
-use crate::protocol::{Caller, Program};
+use crate::protocol::{Caller, Issuer};
 use crate::reach::Reach;
 
 /// What a command says.
@@ -61,7 +61,7 @@ pub(crate) fn issue(
     home: &Home,
     system: Option<Name>,
     text: String,
-    asker: Option<Program>,
+    asker: Option<Issuer>,
 ) -> Result<Response, Error> {
     Ok(Reach::new(home, system, Access::Svc).greet(Caller::Operator { text, asker })?.1)
 }

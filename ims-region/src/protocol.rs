@@ -28,11 +28,12 @@ pub(crate) fn directory(home: &Home) -> Directory {
     Directory::at(home.runtime("ims"))
 }
 
-/// Where the control regions are logged on for sessions, and the task that takes input there.
+/// Where the control regions are logged on for sessions, and the tasks that take input there.
 pub(crate) fn session_directory(home: &Home) -> Directory {
     Directory::at(home.runtime("sessions"))
 }
 pub(crate) const ENTER_TASK: &str = "ENTER";
+pub(crate) const APPC_TASK: &str = "APPC";
 
 /// The key of one of the transaction manager's marks: what it is for, and whose it is.
 pub(crate) fn mark_key(purpose: [u8; 8], owner: [u8; 8]) -> MarkKey {
@@ -58,13 +59,13 @@ pub(crate) enum Caller {
     /// Answered by `Result<(), Refusal>`, and followed by the calls of this program.
     FastPath { program: Name, region: u32 },
     /// Answered by `Result<Response, Refusal>`.
-    Operator { text: String, asker: Option<Program> },
+    Operator { text: String, asker: Option<Issuer> },
 }
 
-/// The program that issues a command, and whose input it is processing.
+/// The client that issues a command, or the program and whose input it is processing.
 #[derive(Clone, Copy, Debug, Encode, Decode)]
-pub(crate) struct Program {
-    pub(crate) name: Name,
+pub(crate) struct Issuer {
+    pub(crate) program: Option<Name>,
     pub(crate) lterm: Name,
     pub(crate) user: Option<Name>,
 }

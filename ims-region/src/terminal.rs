@@ -16,6 +16,7 @@ use proclib::{Home, Name};
 pub use crate::envelope::Kind;
 use crate::envelope::{Segments, fits};
 use crate::error::Error;
+use crate::origin::name_for;
 use crate::protocol::{BATCH, Caller, Delivered, Delivery, Exchange, Identity, Refusal};
 use crate::reach::Reach;
 
@@ -112,7 +113,7 @@ impl Terminal {
     pub fn logon(home: &Home, logon: Logon) -> Result<Self, Error> {
         let identity = Identity {
             node: logon.node,
-            lterm: logon.lterm.unwrap_or_else(made_up_name),
+            lterm: logon.lterm.unwrap_or_else(|| name_for(u64::from_le_bytes(random_bytes()))),
             is_temporary: logon.lterm.is_none(),
             user: logon.user,
             session: u64::from_le_bytes(random_bytes()),
@@ -295,13 +296,6 @@ impl Terminal {
             }
         }
     }
-}
-
-fn made_up_name() -> Name {
-    const LETTERS: &[u8; 32] = b"ABCDEFGHJKLMNPQRSTUVWXYZ23456789";
-    let mut name = random_bytes().map(|byte| LETTERS[usize::from(byte) % LETTERS.len()]);
-    name[0] = b'T';
-    Name::from_padded(name).expect("letters and digits make a valid name")
 }
 
 impl Output {

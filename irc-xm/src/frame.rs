@@ -11,8 +11,14 @@ fn encoding() -> impl Config {
     standard().with_limit::<{ 2 * MAX_MESSAGE_BYTES }>()
 }
 
+/// A value as the message that [`Link::send_value`](crate::Link::send_value) would send.
+pub fn encode(value: &impl Encode) -> Result<Vec<u8>, Error> {
+    let mut message = Vec::new();
+    encode_into(value, &mut message).map(|()| message)
+}
+
 /// Replaces the contents of `buffer` with `value`.
-pub(crate) fn encode(value: &impl Encode, buffer: &mut Vec<u8>) -> Result<(), Error> {
+pub(crate) fn encode_into(value: &impl Encode, buffer: &mut Vec<u8>) -> Result<(), Error> {
     buffer.clear();
     match bincode::encode_into_std_write(value, buffer, encoding()) {
         Ok(_) => Ok(()),
@@ -20,8 +26,8 @@ pub(crate) fn encode(value: &impl Encode, buffer: &mut Vec<u8>) -> Result<(), Er
     }
 }
 
-/// Bytes after the value are ignored, so a later version can add fields at the end.
-pub(crate) fn decode<T: Decode<()>>(message: &[u8]) -> Result<T, Error> {
+/// The value in a message. Bytes after it are ignored, so a later version can add fields at the end.
+pub fn decode<T: Decode<()>>(message: &[u8]) -> Result<T, Error> {
     match bincode::decode_from_slice(message, encoding()) {
         Ok((value, _)) => Ok(value),
         Err(error) => Err(Error::Protocol(format!("a message cannot be decoded: {error}"))),

@@ -11,7 +11,7 @@ use bincode::{Decode, Encode};
 use crate::access::Access;
 use crate::directory::{Directory, checked_name};
 use crate::error::Error;
-use crate::frame::{decode, encode};
+use crate::frame::{decode, encode_into};
 use crate::link::Link;
 use crate::logon::Direction;
 use crate::paths::{Paths, Refusal};
@@ -51,7 +51,7 @@ pub(crate) fn call(
         }
     };
     let mut buffer = Vec::new();
-    encode(&Hello { version: VERSION, name: own.map(str::to_owned) }, &mut buffer)?;
+    encode_into(&Hello { version: VERSION, name: own.map(str::to_owned) }, &mut buffer)?;
     socket.send(&buffer, area.as_ref().ok().map(Area::descriptor).as_slice(), false)?;
     socket.receive(Some(PATIENCE))?;
     let area = match decode(socket.message())? {
@@ -113,6 +113,6 @@ pub(crate) fn answer(
 
 fn reply(socket: &Socket, answer: &Answer) -> Result<(), Error> {
     let mut buffer = Vec::new();
-    encode(answer, &mut buffer)?;
+    encode_into(answer, &mut buffer)?;
     socket.send(&buffer, &[], false)
 }

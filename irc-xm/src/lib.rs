@@ -46,6 +46,7 @@ mod xm;
 pub use access::{Access, Path};
 pub use directory::Directory;
 pub use error::Error;
+pub use frame::{decode, encode};
 pub use link::{Draft, Link, MAX_MESSAGE_BYTES};
 pub use logon::{Direction, Logon};
 pub use paths::Listing;

@@ -9,7 +9,7 @@ use shm_layout::{Credentials, ForkGuard, Spin};
 
 use crate::access::Path;
 use crate::error::Error;
-use crate::frame::{decode, encode};
+use crate::frame::{decode, encode_into};
 use crate::logon::Direction;
 use crate::paths::PathInUse;
 use crate::socket::{Lifeline, Socket};
@@ -298,7 +298,8 @@ impl Link {
         descriptors: &[BorrowedFd<'_>],
     ) -> Result<(), Error> {
         let mut outbox = std::mem::take(&mut self.buffer);
-        let sent = encode(value, &mut outbox).and_then(|()| self.switch_with(&outbox, descriptors));
+        let sent =
+            encode_into(value, &mut outbox).and_then(|()| self.switch_with(&outbox, descriptors));
         self.buffer = outbox;
         sent
     }

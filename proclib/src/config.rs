@@ -11,6 +11,7 @@ use serde::{Deserialize, Serialize};
 use crate::exit::Exit;
 use crate::home::StructureId;
 use crate::name::Name;
+use crate::network::{Link, Listener, Msname, PhysicalLink, Remote, User};
 use crate::resources::{Program, Region, RoutingCode, Terminal, Transaction, is_default, number};
 use crate::units::{duration, size};
 
@@ -57,6 +58,24 @@ pub struct Config {
     /// The user exits.
     #[serde(rename = "exit", skip_serializing_if = "is_default")]
     pub exits: Vec<Exit>,
+    /// The network ports.
+    #[serde(rename = "listener", skip_serializing_if = "is_default")]
+    pub listeners: Vec<Listener>,
+    /// Who may sign on at them.
+    #[serde(rename = "user", skip_serializing_if = "is_default")]
+    pub users: Vec<User>,
+    /// The ways to other groups.
+    #[serde(rename = "physical_link", skip_serializing_if = "is_default")]
+    pub physical_links: Vec<PhysicalLink>,
+    /// The links that those carry.
+    #[serde(rename = "link", skip_serializing_if = "is_default")]
+    pub links: Vec<Link>,
+    /// The system ids that those lead to.
+    #[serde(rename = "msname", skip_serializing_if = "is_default")]
+    pub msnames: Vec<Msname>,
+    /// What is sent to other groups.
+    #[serde(rename = "remote", skip_serializing_if = "is_default")]
+    pub remotes: Vec<Remote>,
 }
 
 /// What has happened to a change by the time it is acknowledged.

@@ -4,11 +4,13 @@
 //! the library in which a mainframe keeps such definitions.
 
 mod check;
+mod code_page;
 mod config;
 mod exit;
 mod home;
 mod mainframe;
 mod name;
+mod network;
 mod resources;
 mod samples;
 mod source;
@@ -16,6 +18,7 @@ mod text;
 mod toml_file;
 mod units;
 
+pub use code_page::CodePage;
 pub use config::{
     Config, Connection, Durability, Facility, Logons, Restart, Structure, Structures, System,
 };
@@ -23,6 +26,7 @@ pub use exit::{Exit, ExitPoint};
 pub use home::{Home, NoHome, StructureId};
 pub use mainframe::{Note, Reading};
 pub use name::{BadName, Name};
+pub use network::{Link, Listener, Msname, PhysicalLink, Protocol, Remote, User};
 pub use resources::{
     Builtin, Pcb, Program, Region, Routing, RoutingCode, Serial, Terminal, Transaction,
 };

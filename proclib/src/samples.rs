@@ -35,6 +35,12 @@ impl Default for Config {
             terminals: Vec::new(),
             connections: Vec::new(),
             exits: Vec::new(),
+            listeners: Vec::new(),
+            users: Vec::new(),
+            physical_links: Vec::new(),
+            links: Vec::new(),
+            msnames: Vec::new(),
+            remotes: Vec::new(),
         }
     }
 }

@@ -6,6 +6,7 @@ use std::path::Path;
 
 use encoding_rs::{Encoding, UTF_16BE, UTF_16LE, WINDOWS_1252};
 
+use crate::code_page::CodePage;
 use crate::config::MIB;
 use crate::toml_file::ConfigError;
 
@@ -16,13 +17,6 @@ const RECORD_BYTES: usize = 80;
 const EBCDIC_BLANK: u8 = 0x40;
 /// New line and line feed.
 const EBCDIC_LINE_ENDS: [u8; 2] = [0x15, 0x25];
-
-/// Code page 1047 from the blank on. Code page 037 differs in the six places of `ONLY_037`.
-const PAGE_1047: &str = " \u{a0}âäàáãåçñ¢.<(+|&éêëèíîïìß!$*);^-/ÂÄÀÁÃÅÇÑ¦,%_>?øÉÊËÈÍÎÏÌ`:#@'=\"\
-                         Øabcdefghi«»ðýþ±°jklmnopqrªºæ¸Æ¤µ~stuvwxyz¡¿Ð[Þ®¬£¥·©§¶¼½¾Ý¨¯]´×\
-                         {ABCDEFGHI\u{ad}ôöòóõ}JKLMNOPQR¹ûüùúÿ\\÷STUVWXYZ²ÔÖÒÓÕ0123456789³ÛÜÙÚ\u{9f}";
-const ONLY_037: [(u8, char); 6] =
-    [(0x5F, '¬'), (0xAD, 'Ý'), (0xB0, '^'), (0xBA, '['), (0xBB, ']'), (0xBD, '¨')];
 
 /// Reads a text file of up to 64 MiB, and gives it line feeds.
 ///
@@ -86,20 +80,16 @@ fn is_ebcdic(bytes: &[u8]) -> bool {
 }
 
 fn from_ebcdic(bytes: &[u8]) -> String {
-    let mut page: Vec<char> = PAGE_1047.chars().collect();
     // Brackets are common in text, and the letters that the other page has in their places are not.
-    if bytes.iter().any(|byte| [0xBA, 0xBB].contains(byte)) {
-        ONLY_037
-            .into_iter()
-            .for_each(|(byte, character)| page[usize::from(byte - EBCDIC_BLANK)] = character);
-    }
+    let has_brackets = bytes.iter().any(|byte| [0xBA, 0xBB].contains(byte));
+    let page = if has_brackets { CodePage::Ibm037 } else { CodePage::Ibm1047 };
     let character = |&byte: &u8| match byte {
         0x0D => '\r',
         0x05 => '\t',
         // A file that was converted whole has its end-of-file mark converted too.
         0x1A | 0x3F => '\x1a',
         _ if EBCDIC_LINE_ENDS.contains(&byte) => '\n',
-        _ => byte.checked_sub(EBCDIC_BLANK).map_or(' ', |at| page[usize::from(at)]),
+        _ => page.decode(byte.max(EBCDIC_BLANK)).into(),
     };
     bytes.iter().map(character).collect()
 }
@@ -110,7 +100,6 @@ mod tests {
 
     #[test]
     fn ebcdic_is_read_with_line_ends_or_as_records_in_either_code_page() {
-        assert_eq!(PAGE_1047.chars().count(), 192);
         assert_eq!(decode(b"\xC1\x7E\x4D\xF1\x6B\x81\x5D\x15\xAD\xE9\xBD\x25"), "A=(1,a)\n[Z]\n");
         assert_eq!(decode(b"\xC1\x40\xBA\xE9\xBB\x5F\x0D\x25\x1A"), "A [Z]¬\n");
         let records = [&b"\xC1"[..], &[0x40; 79], b"\xC2", &[0x40; 79]].concat();

@@ -39,41 +39,46 @@ impl Config {
     ///
     /// Relative paths start at the file's folder. A command with no slash is looked for on `PATH`.
     pub fn from_file(path: &Path) -> Result<Self, ConfigError> {
-        let unreadable = |cause| ConfigError::Unreadable { path: path.to_owned(), cause };
-        let mut bytes = Vec::new();
-        let file = File::open(path).map_err(unreadable)?;
-        file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes).map_err(unreadable)?;
-        let origin = path.display().to_string();
-        let mut config = Self::from_toml(&decode(&bytes, &origin)?, &origin)?;
-        let path = std::path::absolute(path).map_err(unreadable)?;
-        let base = path.parent().unwrap_or(&path);
-        for folder in config.facilities.iter_mut().filter_map(|facility| facility.folder.as_mut()) {
-            *folder = base.join(&*folder).to_string_lossy().into_owned().into();
+        let mut config = Self::from_toml(&read_toml(path)?, &path.display().to_string())?;
+        let whole = std::path::absolute(path).unwrap_or_else(|_| path.to_owned());
+        config.resolve_paths(whole.parent().unwrap_or(&whole));
+        Ok(config)
+    }
+
+    pub(crate) fn resolve_paths(&mut self, base: &Path) {
+        let lines = self.physical_links.iter_mut().flat_map(|line| {
+            [
+                &mut line.home,
+                &mut line.credentials,
+                &mut line.authority,
+                &mut line.certificate,
+                &mut line.key,
+            ]
+        });
+        let paths = (self.facilities.iter_mut().map(|facility| &mut facility.folder))
+            .chain(self.programs.iter_mut().map(|program| &mut program.module))
+            .chain(
+                self.listeners.iter_mut().flat_map(|each| [&mut each.certificate, &mut each.key]),
+            )
+            .chain(lines);
+        for path in paths.flatten() {
+            *path = base.join(&*path).to_string_lossy().into_owned().into();
         }
-        for module in config.programs.iter_mut().filter_map(|program| program.module.as_mut()) {
-            *module = base.join(&*module).to_string_lossy().into_owned().into();
-        }
-        let commands = (config.programs.iter_mut().map(|program| &mut program.command))
-            .chain(config.terminals.iter_mut().map(|terminal| &mut terminal.print))
-            .chain(config.exits.iter_mut().map(|exit| &mut exit.command));
+        let commands = (self.programs.iter_mut().map(|program| &mut program.command))
+            .chain(self.terminals.iter_mut().map(|terminal| &mut terminal.print))
+            .chain(self.exits.iter_mut().map(|exit| &mut exit.command));
         for executable in commands.filter_map(|command| command.first_mut()) {
             if executable.contains('/') {
                 *executable = base.join(&*executable).to_string_lossy().into_owned();
             }
         }
-        Ok(config)
     }
 
     /// Parses and checks TOML text. Errors name `origin` as the file.
     pub fn from_toml(text: &str, origin: &str) -> Result<Self, ConfigError> {
-        let invalid =
-            |report: String| ConfigError::Invalid(report.trim_start_matches("error: ").to_owned());
-        let syntax = |error: toml::de::Error| {
-            let remedy = "docs/configuration.md lists every setting";
-            invalid(render(text, origin, error.span(), error.message(), remedy))
-        };
-        let mut config: Self = toml::from_str(text).map_err(syntax)?;
-        let document = DeValue::Table(DeTable::parse(text).map_err(syntax)?.into_inner());
+        let mut config: Self = parse(text, origin)?;
+        let document =
+            DeValue::Table(DeTable::parse(text).map_err(syntax_error(text, origin))?.into_inner());
         config.drop_unusable_samples(&document);
         config.default_emhq(&document);
         let problems = problems(&config);
@@ -89,6 +94,14 @@ impl Config {
             reports.push(format!("and {} more", problems.len() - SHOWN));
         }
         Err(invalid(reports.join("\n\n")))
+    }
+
+    /// Checks a configuration that has been changed since it was read. Errors name `origin`.
+    pub fn check(&self, origin: &str) -> Result<(), ConfigError> {
+        let first = problems(self).into_iter().next();
+        first.map_or(Ok(()), |each| {
+            Err(invalid(render("", origin, None, &each.cause, &each.remedy)))
+        })
     }
 
     /// The configuration as TOML that reads back the same.
@@ -121,6 +134,30 @@ impl Config {
             emhq.log_buffer = default.log_buffer;
         }
     }
+}
+
+fn invalid(report: String) -> ConfigError {
+    ConfigError::Invalid(report.trim_start_matches("error: ").to_owned())
+}
+
+fn syntax_error(text: &str, origin: &str) -> impl Fn(toml::de::Error) -> ConfigError {
+    let remedy = "docs/configuration.md lists every setting";
+    move |error| invalid(render(text, origin, error.span(), error.message(), remedy))
+}
+
+pub(crate) fn parse<T: serde::de::DeserializeOwned>(
+    text: &str,
+    origin: &str,
+) -> Result<T, ConfigError> {
+    toml::from_str(text).map_err(syntax_error(text, origin))
+}
+
+pub(crate) fn read_toml(path: &Path) -> Result<String, ConfigError> {
+    let mut bytes = Vec::new();
+    let read =
+        File::open(path).and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes));
+    read.map_err(|cause| ConfigError::Unreadable { path: path.to_owned(), cause })?;
+    decode(&bytes, &path.display().to_string())
 }
 
 fn decode(bytes: &[u8], origin: &str) -> Result<String, ConfigError> {

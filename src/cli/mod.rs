@@ -59,6 +59,8 @@ enum Command {
     Send(transactions::Send),
     /// Be an interactive terminal
     Term(transactions::Term),
+    /// Converse with a transaction as an APPC partner
+    Appc(transactions::Appc),
     /// Carry out one operator command: IMS, CQS, XCF or MVS
     Cmd(transactions::Command),
     /// Compile a COBOL or C program for the regions
@@ -86,6 +88,8 @@ enum Command {
     /// Checkpoint, rebuild, resize or delete the structure
     #[command(subcommand)]
     Structure(structure::Structure),
+    /// Print the hash of a password, for a user of the network ports
+    Password,
     /// Measure this machine, in a temporary home
     #[command(subcommand)]
     Bench(bench::Bench),
@@ -99,6 +103,10 @@ enum Command {
     Ims(roles::Control),
     /// Run a dependent region, without a supervisor
     Region(roles::Region),
+    /// Run a listener's gateway, without a supervisor
+    Gateway(group::Named),
+    /// Run one end of a link to another group, without a supervisor
+    Link(group::Named),
     #[command(hide = true)]
     Host(transactions::Host),
 }
@@ -128,6 +136,10 @@ pub fn sharedq() -> ExitCode {
         Command::Work(work) => work.run(settings),
         Command::Send(send) => send.run(settings),
         Command::Term(term) => term.run(settings),
+        Command::Appc(appc) => appc.run(settings),
+        Command::Password => group::password(),
+        Command::Gateway(gateway) => gateway.run_gateway(settings),
+        Command::Link(link) => link.run_link(settings),
         Command::Cmd(command) => command.run(settings),
         Command::Compile(compile) => compile.run(),
         Command::Batch(batch) => batch.run(settings),

@@ -1,5 +1,6 @@
 //! Tests with real processes and real signals. Each has a home of its own, and a deadline.
 
+mod appc;
 mod chaos;
 mod commands;
 mod compatibility;
@@ -12,12 +13,16 @@ mod demo;
 mod exits;
 mod failover;
 mod fast_path;
+mod ims_connect;
 mod irc;
 mod jobs;
 mod languages;
 mod lifecycle;
+mod links;
 mod model;
+mod nats;
 mod online_change;
+mod ports;
 mod power_loss;
 mod procedures;
 mod processes;
@@ -27,4 +32,5 @@ mod scheduling;
 mod space;
 mod support;
 mod terminals;
+mod tn3270;
 mod transactions;

@@ -11,11 +11,11 @@ use crate::program::split_code;
 use crate::site::{Asker, Destination, Resource};
 
 /// The inner error is the text with which an input is rejected.
-pub(super) type Edited<T> = Result<Result<T, String>, Error>;
+pub(crate) type Edited<T> = Result<Result<T, String>, Error>;
 
 impl Workshop<'_> {
     /// The destination that the first word of an input names.
-    pub(super) fn destination_of(
+    pub(crate) fn destination_of(
         &mut self,
         segments: &Segments,
         asker: Asker,
@@ -27,13 +27,13 @@ impl Workshop<'_> {
         }
     }
 
-    pub(super) fn destination_named(&mut self, name: Name, asker: Asker) -> Edited<Destination> {
+    pub(crate) fn destination_named(&mut self, name: Name, asker: Asker) -> Edited<Destination> {
         let (site, status) = (self.site, &self.view.status);
         let Some(destination) = site.find(&self.view, &mut self.queues, name, asker)? else {
             return Ok(Err(unknown(name.as_str().as_bytes())));
         };
         let (resource, keyword) = match &destination {
-            Destination::Terminal(_) => (Resource::Lterm, "LTERM"),
+            Destination::Terminal(_) | Destination::Remote { .. } => (Resource::Lterm, "LTERM"),
             Destination::Transaction(_) => (Resource::Transaction, "TRAN"),
         };
         let stopped = |remedy: &str| {
@@ -56,7 +56,7 @@ impl Workshop<'_> {
     }
 
     /// Whether the input is within the limits, and the queue space exit lets it in.
-    pub(super) fn make_room(
+    pub(crate) fn make_room(
         &mut self,
         destination: &Destination,
         segments: &Segments,
@@ -84,7 +84,7 @@ fn unknown(word: &[u8]) -> String {
 
 /// Puts the input into the form in which the program of `transaction` expects it. `has_code` says
 /// whether its first word is the transaction's code.
-pub(super) fn shape(transaction: &Arc<Transaction>, segments: &mut Segments, has_code: bool) {
+pub(crate) fn shape(transaction: &Arc<Transaction>, segments: &mut Segments, has_code: bool) {
     if segments.is_empty() {
         segments.push(Vec::new());
     }

@@ -4,8 +4,9 @@
 //! here and then read the queues themselves, so no ordinary message passes through this process on
 //! its way to a program.
 
+mod appc;
 pub(crate) mod command;
-mod edit;
+pub(crate) mod edit;
 mod fast_path;
 mod printer;
 mod private;
@@ -29,7 +30,10 @@ pub use restart::Start;
 use crate::error::Error;
 use crate::protocol::{self, Caller, GREETING_PATIENCE, Greeting, Refusal, TICK, VERSION};
 use crate::queues::Queues;
-use crate::site::{Board, Meter, Site};
+use crate::site::{Registry, Site};
+
+/// After this many ticks it looks for replies whose clients have gone.
+const STRAY_ROUNDS: u64 = 4;
 
 pub(crate) struct Control {
     site: Site,
@@ -51,10 +55,7 @@ pub fn run(
     (access, start): (Access, Start),
     stop: &AtomicBool,
 ) -> Result<(), Error> {
-    let definitions =
-        Board::open(home)?.read(|revision| Ok((read_config()?, revision.definitions)))?;
-    let meter = Meter::create().map_err(Error::io("make the meter for", home.path()))?;
-    let site = Site::new(home, name, access, definitions, meter)?;
+    let site = Site::new(home, name, access, Site::read_definitions(home, read_config)?, None)?;
     let membership = Seat::new(Role::Control, name).take(home)?;
     let manner = restart::choose(home, &site.system, start)?;
     let (fast_path, regions, terminals, prepared_at) = Default::default();
@@ -87,7 +88,11 @@ impl Control {
         membership.announce_ready()?;
         let (mut sweeper, mut printers) =
             (fast_path::Sweeper::new(site), printer::Printers::default());
-        while !stop.load(Ordering::Relaxed) {
+        for round in (0_u64..).take_while(|_| !stop.load(Ordering::Relaxed)) {
+            if round % STRAY_ROUNDS == 0 && Registry::pipes(&site.home).was_ever_used() {
+                // If it fails, the next one tries again.
+                let _ = queues.if_reachable(|session| crate::pipe::sweep(&site.home, session));
+            }
             if let Err(error) = printers.attend(self).and_then(|()| sweeper.sweep(self)) {
                 tracing::error!("{error}");
             }

@@ -11,17 +11,18 @@ use irc_xm::session::{Flow, Manager, Resource, Task, TaskResult, Unit, Verdict};
 
 use super::Control;
 use super::edit::{Edited, shape};
-use crate::envelope::{Envelope, Kind, Origin};
+use crate::envelope::{Envelope, Kind};
 use crate::error::Error;
 use crate::job::Workshop;
-use crate::protocol::{ENTER_TASK, TICK, session_directory};
+use crate::origin::Origin;
+use crate::protocol::{APPC_TASK, ENTER_TASK, TICK, session_directory};
 use crate::remote::MAX_INPUTS;
 use crate::site::{Asker, Destination};
 
 const MAX_SESSIONS: usize = 256;
 
 pub(super) fn start(control: &Arc<Control>) -> Result<Manager, Error> {
-    let (home, editor) = (&control.site.home, Arc::clone(control));
+    let (home, editor, partner) = (&control.site.home, Arc::clone(control), Arc::clone(control));
     let plan = Manager::plan(
         &session_directory(home),
         control.site.name().as_str(),
@@ -30,6 +31,7 @@ pub(super) fn start(control: &Arc<Control>) -> Result<Manager, Error> {
     .accept_from_anyone(MAX_SESSIONS)
     .resource(Inputs(Arc::clone(control)))
     .task(ENTER_TASK, move |task| take_inputs(&editor, task))
+    .task(APPC_TASK, move |task| super::appc::converse(&partner.site, task))
     .on_recovery(|recovery| match recovery.verdict {
         Verdict::Clean => {}
         Verdict::OutOfSync => tracing::error!("{recovery}"),
@@ -56,11 +58,7 @@ fn take_inputs(control: &Control, task: &mut Task<'_>) -> TaskResult {
                     return Err(format!("one syncpoint takes at most {MAX_INPUTS} inputs and 16 MiB\n  help: enter fewer at a time").into());
                 }
                 site.refresh(&mut workshop.view)?;
-                let message = edit(
-                    &mut workshop,
-                    Origin { lterm, session: 0, sequence: count as u64 },
-                    text,
-                )??;
+                let message = edit(&mut workshop, Origin::terminal(lterm, 0, count as u64), text)??;
                 work.extend((message.len() as u32).to_le_bytes().into_iter().chain(message));
                 task.write(&[])?;
             }

@@ -3,6 +3,8 @@
 //! A message region and a Fast Path region differ in where the input comes from, and in how they
 //! commit. What the program sees, and what its outputs and failures lead to, is decided here.
 
+mod confirmation;
+mod ending;
 mod failure;
 mod outputs;
 
@@ -11,10 +13,12 @@ use std::sync::Arc;
 use cqs_agent::{Acknowledge, Message, Put, QueueName, UnitOfWork};
 use proclib::{Name, Transaction};
 
+pub(crate) use confirmation::{give_verdict, verdict_mark};
 pub(crate) use failure::{Fate, Setback};
 
-use crate::envelope::{Envelope, Kind, Origin};
+use crate::envelope::{Envelope, Kind};
 use crate::error::Error;
+use crate::origin::Origin;
 use crate::program::calls::{self, Answer, Call, Heading, Input};
 use crate::queues::Queues;
 use crate::scratch_pad::ScratchPad;
@@ -51,6 +55,20 @@ pub(crate) struct Workshop<'a> {
 impl Letter {
     pub(crate) fn for_terminal(lterm: Name, envelope: Envelope) -> Self {
         Self { queue: QueueName::terminal(lterm), envelope, put: Put::default() }
+    }
+
+    /// A message for whoever entered the input that it comes of.
+    pub(crate) fn for_origin(envelope: Envelope) -> Self {
+        Self { queue: envelope.origin.queue(), envelope, put: Put::default() }
+    }
+
+    /// A message for the transaction or terminal `name` of another group.
+    pub(crate) fn for_remote(sysid: u16, name: Name, envelope: Envelope) -> Self {
+        Self {
+            queue: QueueName::remote(sysid),
+            envelope: Envelope { code: Some(name), ..envelope },
+            put: Put::default(),
+        }
     }
 
     pub(crate) fn for_transaction(
@@ -211,7 +229,7 @@ impl Workshop<'_> {
     fn describe(&mut self, job: &Job, name: Name) -> Result<Answer, Error> {
         let (resource, transaction) = match self.find(job, Some(name))? {
             None => return Ok(Answer::Unknown),
-            Some(Destination::Terminal(_)) => (Resource::Lterm, None),
+            Some(Destination::Terminal(_) | Destination::Remote { .. }) => (Resource::Lterm, None),
             Some(_) if self.site.authorize(name, job.asker()).is_err() => {
                 return Ok(Answer::Unauthorized);
             }
@@ -229,9 +247,9 @@ impl Workshop<'_> {
     }
 
     fn command(&self, job: &Job, text: String) -> Answer {
-        let Asker { lterm, user, .. } = job.asker();
-        let program = crate::protocol::Program { name: job.transaction.program, lterm, user };
-        match crate::operator::issue(&self.site.home, Some(self.site.name()), text, Some(program)) {
+        let Asker { lterm, user, program } = job.asker();
+        let issuer = crate::protocol::Issuer { program, lterm, user };
+        match crate::operator::issue(&self.site.home, Some(self.site.name()), text, Some(issuer)) {
             Ok(response) => Answer::Lines(response.lines()),
             Err(error) => Answer::Refused(error.to_string()),
         }

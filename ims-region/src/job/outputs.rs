@@ -1,9 +1,13 @@
 //! Turning what a program has inserted into the messages of its commit.
 
+use cqs_agent::QueueKind;
+use proclib::Name;
+
 use super::{Job, Letter, Workshop};
 use crate::envelope::{Envelope, Kind, Segments};
 use crate::error::Error;
 use crate::program::calls::{Outgoing, Outputs, Then};
+use crate::program::{split_code, text_after_code};
 use crate::site::{Destination, Site, Table};
 
 impl Job {
@@ -24,7 +28,7 @@ impl Job {
             (self.envelope.conversation, self.envelope.scratch_pad.clone());
         let envelope =
             Envelope { conversation, scratch_pad, ..self.offspring(site, kind, segments) };
-        self.continued_by(Letter::for_terminal(envelope.origin.lterm, envelope))
+        self.continued_by(Letter::for_origin(envelope))
     }
 
     fn continued_by(&self, mut letter: Letter) -> Letter {
@@ -64,7 +68,9 @@ impl Workshop<'_> {
         for message in messages {
             match self.address(job, message)? {
                 Ok(mut letter) => {
-                    letter.envelope.is_answered &= !is_passed_on;
+                    // A directed message may turn out to be for a terminal, which answers nothing.
+                    letter.envelope.is_answered &=
+                        !is_passed_on || letter.queue.kind() == QueueKind::Remote;
                     letters.push(letter);
                 }
                 Err(reason) => return Ok(Err(reason)),
@@ -109,11 +115,39 @@ impl Workshop<'_> {
         message: Outgoing,
     ) -> Result<Result<Letter, String>, Error> {
         let Outgoing { to, format, segments } = message;
-        let letter = match self.find(job, to)? {
-            Some(Destination::Terminal(lterm)) => Letter::for_terminal(
-                lterm,
-                Envelope { format, ..job.offspring(self.site, Kind::Message, segments) },
-            ),
+        let (site, mut segments, mut found) = (self.site, segments, self.find(job, to)?);
+        // For a path, the first word of the text names the destination (IBM: directed routing).
+        if let Some(Destination::Remote { sysid, lterm: None }) = found {
+            let Ok(name) =
+                Name::from_bytes(split_code(segments.first().map_or(&[], Vec::as_slice)).0)
+            else {
+                return Ok(Err(
+                    "its message for an MSNAME does not start with a destination".into()
+                ));
+            };
+            if !self.view.is_local(sysid) {
+                let envelope = Envelope {
+                    is_answered: true,
+                    format,
+                    ..job.offspring(site, Kind::Input, segments)
+                };
+                return Ok(Ok(job.continued_by(Letter::for_remote(sysid, name, envelope))));
+            }
+            found = self.find(job, Some(name))?;
+            if !matches!(found, Some(Destination::Transaction(_))) {
+                segments[0] = text_after_code(&segments[0]).to_vec();
+            }
+        }
+        let message =
+            |segments| Envelope { format, ..job.offspring(site, Kind::Message, segments) };
+        let letter = match found {
+            Some(Destination::Terminal(lterm)) if lterm == job.envelope.origin.lterm => {
+                Letter::for_origin(message(segments))
+            }
+            Some(Destination::Terminal(lterm)) => Letter::for_terminal(lterm, message(segments)),
+            Some(Destination::Remote { sysid, lterm: Some(lterm) }) => {
+                Letter::for_remote(sysid, lterm, message(segments))
+            }
             Some(Destination::Transaction(transaction)) if transaction.scratch_pad.is_none() => {
                 let envelope = Envelope {
                     is_answered: true,

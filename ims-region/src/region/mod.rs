@@ -201,7 +201,7 @@ fn sign_on(
         system,
         access,
         (config, count),
-        meter.map_err(Error::io("map the meter of", home.path()))?,
+        Some(meter.map_err(Error::io("map the meter of", home.path()))?),
     )?;
     let is_orphaned = watch_control(link, site.system.hold);
     Ok(Some((site, post, is_orphaned)))

@@ -114,7 +114,11 @@ impl<'a, 's> Schedule<'a, 's> {
         let Some((job, lock)) = self.current.take() else {
             return self.commit_without_input(outputs);
         };
-        let committed = match self.workshop.letters(&job, outputs)? {
+        let letters = match self.workshop.letters(&job, outputs)? {
+            Ok(letters) => self.workshop.confirm(&job, letters, self.should_stop)?,
+            refused => refused,
+        };
+        let committed = match letters {
             Ok(letters) => self.consume(lock, &letters, &Fate::Discard)?,
             Err(reason) => Err(reason),
         };

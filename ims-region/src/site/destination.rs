@@ -19,6 +19,11 @@ const MAX_CREATED: usize = 65_536;
 pub(crate) enum Destination {
     Transaction(Arc<Transaction>),
     Terminal(Name),
+    /// A terminal of another group, or without one the path to that group.
+    Remote {
+        sysid: u16,
+        lterm: Option<Name>,
+    },
 }
 
 /// On whose behalf a message is sent.
@@ -65,6 +70,23 @@ impl Site {
     ) -> Result<Option<Destination>, Error> {
         if let Some(transaction) = view.transaction(name) {
             return Ok(Some(Destination::Transaction(Arc::clone(transaction))));
+        } else if let Some(&sysid) =
+            view.catalog.remote(name).and_then(|remote| remote.sysids.first())
+        {
+            let is_here = view.is_local(sysid);
+            return Ok(Some(if is_here {
+                Destination::Terminal(name)
+            } else {
+                Destination::Remote { sysid, lterm: Some(name) }
+            }));
+        } else if let Some(path) = view
+            .catalog
+            .config
+            .msnames
+            .iter()
+            .find(|path| path.name == name && asker.program.is_some())
+        {
+            return Ok(Some(Destination::Remote { sysid: path.sysid, lterm: None }));
         } else if let Some(created) = self.created.lock().get(&name) {
             return Ok(Some(created.clone()));
         }
@@ -136,6 +158,7 @@ impl Destination {
         match self {
             Self::Transaction(transaction) => view.catalog.queue_of(transaction),
             Self::Terminal(lterm) => QueueName::terminal(*lterm),
+            Self::Remote { sysid, .. } => QueueName::remote(*sysid),
         }
     }
 }

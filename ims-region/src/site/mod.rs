@@ -5,6 +5,7 @@ mod board;
 mod destination;
 mod meter;
 mod names;
+mod paths;
 mod status;
 mod view;
 
@@ -20,6 +21,7 @@ pub(crate) use board::Board;
 pub(crate) use destination::{Asker, Destination, known_lterm_mark};
 pub(crate) use meter::{Meter, Table};
 pub(crate) use names::Registry;
+pub(crate) use paths::Coupling;
 pub(crate) use status::{Assignment, GroupStatus, Resource, Restraint, Status};
 pub(crate) use view::{Catalog, View};
 
@@ -43,14 +45,26 @@ pub(crate) struct Site {
 }
 
 impl Site {
-    /// `config` is the group's definitions as of the count `definitions` of the board.
+    /// Calls `read` at a moment when no online change is being committed, and adds the board's count.
+    pub(crate) fn read_definitions(
+        home: &Home,
+        read: impl FnOnce() -> Result<Config, Error>,
+    ) -> Result<(Config, u64), Error> {
+        Board::open(home)?.read(|revision| Ok((read()?, revision.definitions)))
+    }
+
+    /// `config` is the group's definitions as of the count `definitions` of the board. Without a
+    /// `meter` it makes one.
     pub(crate) fn new(
         home: &Home,
         name: Name,
         access: Access,
         (config, definitions): (Config, u64),
-        meter: Meter,
+        meter: Option<Meter>,
     ) -> Result<Self, Error> {
+        let meter = meter
+            .map_or_else(Meter::create, Ok)
+            .map_err(Error::io("make the meter for", home.path()))?;
         let system = find_system(&config, name)?.clone();
         let (exits, board) = (Exits::new(&config, name), Board::open(home)?);
         let has_emhq =

@@ -25,6 +25,21 @@ impl Registry {
         Self(home.structure_runtime("nodes"))
     }
 
+    /// The pipes that are open.
+    pub(crate) fn pipes(home: &Home) -> Self {
+        Self(home.structure_runtime("pipes"))
+    }
+
+    /// The ids of the OTMA clients that are connected.
+    pub(crate) fn clients(home: &Home) -> Self {
+        Self(home.structure_runtime("clients"))
+    }
+
+    /// The links whose partners answer.
+    pub(crate) fn links(home: &Home) -> Self {
+        Self(home.runtime("links"))
+    }
+
     /// The programs that Fast Path regions of `system` serve (IBM: the program name tables).
     pub(crate) fn programs(home: &Home, system: Name) -> Self {
         Self(home.runtime(&format!("{system}.programs")))
@@ -45,6 +60,10 @@ impl Registry {
                 claimed => return Ok(claimed),
             }
         }
+    }
+
+    pub(crate) fn was_ever_used(&self) -> bool {
+        self.0.exists()
     }
 
     pub(crate) fn is_in_use(&self, name: Name) -> bool {

@@ -18,12 +18,16 @@ pub(crate) struct Catalog {
     transactions: HashMap<Name, Arc<Transaction>>,
     programs: HashMap<Name, usize>,
     lterms: HashMap<Name, usize>,
+    remotes: HashMap<Name, usize>,
+    /// The transactions that are defined only as remote.
+    foreign: Vec<Name>,
 }
 
 pub(crate) struct View {
     pub(crate) catalog: Arc<Catalog>,
     pub(crate) status: Status,
     pub(crate) retiring: BTreeSet<Name>,
+    pub(crate) coupling: super::Coupling,
     pub(crate) revision: Revision,
     /// The transactions whose settings an operator has changed.
     assigned: HashMap<Name, Arc<Transaction>>,
@@ -33,17 +37,39 @@ impl Catalog {
     pub(super) fn new(config: Config, system: Name, definitions: u64) -> Self {
         let known =
             config.transactions.iter().filter(|transaction| transaction.is_known_to(system));
-        let transactions = known.map(|each| (each.code, Arc::new(each.clone()))).collect();
+        let mut transactions: HashMap<_, _> =
+            known.map(|each| (each.code, Arc::new(each.clone()))).collect();
+        let (mut remotes, mut foreign) = (HashMap::new(), Vec::new());
+        for (index, remote) in config.remotes.iter().enumerate() {
+            remotes.extend(remote.transaction.or(remote.lterm).map(|name| (name, index)));
+            let Some(code) = remote.transaction else { continue };
+            let transaction = Arc::make_mut(transactions.entry(code).or_insert_with(|| {
+                let mut made = Transaction::new(code, code);
+                (made.priority, made.response, made.scratch_pad) =
+                    (0, remote.response, remote.scratch_pad);
+                foreign.extend(
+                    config.transactions.iter().all(|each| each.code != code).then_some(code),
+                );
+                Arc::new(made)
+            }));
+            // Its link reads one queue of the MSGQ.
+            (transaction.fast_path, transaction.serial) =
+                (None, transaction.serial.map(|_| Serial::Group));
+        }
         let programs = config.programs.iter().map(|program| program.name).zip(0..).collect();
         let terminals = config.terminals.iter().enumerate();
         let lterms = terminals
             .flat_map(|(index, each)| each.lterms.iter().map(move |&lterm| (lterm, index)))
             .collect();
-        Self { config, system, definitions, transactions, programs, lterms }
+        Self { config, system, definitions, transactions, programs, lterms, remotes, foreign }
     }
 
     pub(crate) fn program(&self, name: Name) -> Option<&Program> {
         self.programs.get(&name).map(|&index| &self.config.programs[index])
+    }
+
+    pub(crate) fn remote(&self, name: Name) -> Option<&proclib::Remote> {
+        self.remotes.get(&name).map(|&index| &self.config.remotes[index])
     }
 
     /// The terminal that `lterm` is defined for.
@@ -122,7 +148,14 @@ impl View {
             }
             Some((code, Arc::new(transaction)))
         });
-        Self { assigned: assigned.collect(), catalog, status, retiring: group.retiring, revision }
+        Self {
+            assigned: assigned.collect(),
+            catalog,
+            status,
+            retiring: group.retiring,
+            coupling: group.coupling,
+            revision,
+        }
     }
 
     pub(crate) fn transaction(&self, code: Name) -> Option<&Arc<Transaction>> {
@@ -131,13 +164,16 @@ impl View {
 
     /// The transactions that this system knows, in the order of their definitions.
     pub(crate) fn transactions(&self) -> impl Iterator<Item = &Arc<Transaction>> {
-        self.catalog.config.transactions.iter().filter_map(|defined| self.transaction(defined.code))
+        let codes = self.catalog.config.transactions.iter().map(|defined| &defined.code);
+        codes.chain(&self.catalog.foreign).filter_map(|&code| self.transaction(code))
     }
 
     /// Whether this system may run `transaction` at present.
     pub(crate) fn may_schedule(&self, transaction: &Transaction) -> bool {
         let is_stopped = |class: Name| class.as_str().parse() == Ok(transaction.class);
         transaction.runs_on(self.catalog.system)
+            && self.places_of(transaction.code).1
+            && self.catalog.program(transaction.program).is_some()
             && self.status.is_served(Resource::Transaction, transaction.code)
             && self.status.is_served(Resource::Program, transaction.program)
             && !self.status.restrained(Resource::Class).any(is_stopped)

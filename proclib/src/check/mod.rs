@@ -1,5 +1,6 @@
 //! The rules that a configuration must keep, whatever it was read from.
 
+mod network;
 mod resources;
 
 use std::collections::HashSet;
@@ -43,6 +44,7 @@ pub(crate) fn problems(config: &Config) -> Vec<Problem> {
     }
     let systems = problems.check_systems(config);
     problems.check_resources(config, &systems);
+    problems.check_network(config, &systems);
     problems.unique("connection", "name", config.connections.iter().map(|each| each.name));
     for (index, connection) in config.connections.iter().enumerate() {
         problems.within(&format!("connection.{index}"), "sessions", connection.sessions, 1..=4096);

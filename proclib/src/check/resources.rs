@@ -182,7 +182,7 @@ impl Problems {
         }
     }
 
-    fn at_most(&mut self, table: &str, key: &str, count: usize, limit: usize) {
+    pub(super) fn at_most(&mut self, table: &str, key: &str, count: usize, limit: usize) {
         if count > limit {
             self.add(
                 format!("{table}.{key}"),

@@ -6,12 +6,14 @@
 mod cards;
 mod keywords;
 mod library;
+mod links;
 mod policy;
 mod programs;
 mod psb;
 mod report;
 mod stage1;
 mod structures;
+mod supplement;
 mod syntax;
 mod systems;
 mod transact;
@@ -62,6 +64,7 @@ fn interpret(library: &Library) -> Result<Reading, ConfigError> {
     structures::define(library, &plans, &policies, &mut config, &mut report);
     stage1::merge(&mut decks, &plans, &mut config, &mut report);
     programs::find(library, &plans, &mut config, &mut report);
+    supplement::add(library, &mut config, &mut report)?;
     let notes = report.conclude(&config)?;
     let selected = |is_selected: fn(&systems::Plan) -> bool| {
         plans.iter().position(is_selected).and_then(|index| config.systems.get(index))

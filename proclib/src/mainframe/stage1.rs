@@ -6,19 +6,23 @@ use std::collections::{HashMap, HashSet};
 use super::cards::{Macro, assemble};
 use super::keywords::{Keywords, near_miss};
 use super::library::{Kind, Library, Member};
+use super::links::Links;
 use super::report::{Report, Span};
 use super::systems::{Plan, chained};
 use super::transact::{self, Application, Defined};
 use crate::config::Config;
 use crate::name::Name;
+use crate::network::Remote;
 use crate::resources::{Pcb, Program, Region, RoutingCode, Terminal, Transaction};
 
 const MAX_COPY_DEPTH: usize = 16;
 /// The most Fast Path programs for which each system starts a region.
 const MOST_FAST_PATH_REGIONS: usize = 64;
 
-const MACROS: [&str; 8] =
-    ["IMSCTRL", "FPCTRL", "APPLCTN", "TRANSACT", "RTCODE", "TERMINAL", "NAME", "IMSGEN"];
+const MACROS: [&str; 11] = [
+    "IMSCTRL", "FPCTRL", "APPLCTN", "TRANSACT", "RTCODE", "TERMINAL", "NAME", "IMSGEN", "MSPLINK",
+    "MSLINK", "MSNAME",
+];
 const IDLE_MACROS: &str = "BUFPOOLS COMM CONFIG CTLUNIT DATABASE IDLIST IMSCTF LINE LINEGRP MSGQUEUE POOL SECURITY STATION SUBPOOL VTAMPOOL";
 
 #[derive(Default)]
@@ -36,6 +40,7 @@ pub(super) struct Deck {
     terminals: Vec<(Option<Name>, Terminal, Span)>,
     /// What the next macros belong to. An application that has an error is `Some(None)`.
     owner: Option<Option<Application>>,
+    links: Links,
     is_in_link: bool,
     needs_sign_on: bool,
     /// The members that it has copied, each of which it copies once.
@@ -186,7 +191,7 @@ impl Deck {
             }
             ("MSPLINK" | "MSLINK" | "MSNAME" | "NAME", _) => {
                 self.is_in_link = true;
-                report.note(span, "MSPLINK, MSLINK, MSNAME and remote names have no effect: there are no MSC links");
+                self.links.take(name, label, keywords, report);
             }
             _ if IDLE_MACROS.split(' ').any(|idle| idle == name) => {
                 report.note(span, format!("{name} has no effect"))
@@ -286,9 +291,10 @@ pub(super) fn merge(
                 )
             });
         }
+        deck.links.merge(systems.first().copied(), config, report);
         let mut seen = HashSet::new();
         for application in &deck.applications {
-            if !seen.insert(application.name) && !application.is_remote {
+            if !seen.insert(application.name) && application.sysid.is_none() {
                 report.error(
                     application.span,
                     format!("{} is defined twice", application.name),
@@ -300,7 +306,7 @@ pub(super) fn merge(
         for mut defined in deck.transactions.drain(..) {
             (defined.transaction.known_to, defined.transaction.systems) =
                 (systems.clone(), systems.clone());
-            if defined.is_remote {
+            if defined.sysid.is_some() {
                 remote.push(defined)
             } else {
                 add_transaction(defined, &mut transactions, config, report)
@@ -336,11 +342,14 @@ pub(super) fn merge(
                 config.transactions[index].known_to.extend(defined.transaction.known_to)
             }
             None => {
-                report.note(
-                    defined.span,
-                    "a remote transaction that no system of the group runs is only queued",
-                );
-                defined.transaction.priority = 0;
+                let code = defined.transaction.code;
+                (defined.transaction.serial, defined.transaction.fast_path) = (None, None);
+                report.place(format!("remote.{}", config.remotes.len()), defined.span);
+                config.remotes.push(Remote {
+                    transaction: Some(code),
+                    sysids: Vec::from_iter(defined.sysid),
+                    ..Remote::default()
+                });
                 add_transaction(defined, &mut transactions, config, report);
             }
         }
@@ -363,7 +372,7 @@ fn add_program(
         config.programs.push(Program { pcbs, ..Program::new(application.name) });
         None
     });
-    if application.is_fast_path && !application.is_remote {
+    if application.is_fast_path && application.sysid.is_none() {
         let index = *region.get_or_insert_with(|| {
             let count = (config.regions.len() < MOST_FAST_PATH_REGIONS).into();
             if count == 0 {

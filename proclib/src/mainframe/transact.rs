@@ -16,7 +16,8 @@ pub(super) struct Application {
     pub(super) name: Name,
     pub(super) span: Span,
     pub(super) is_fast_path: bool,
-    pub(super) is_remote: bool,
+    /// The system id that it runs at, if the deck's system only sends to it.
+    pub(super) sysid: Option<u16>,
     /// Whether its PSB is generated, and so has one alternate PCB.
     pub(super) is_generated: bool,
     is_batch: bool,
@@ -28,8 +29,8 @@ pub(super) struct Application {
 pub(super) struct Defined {
     pub(super) transaction: Transaction,
     pub(super) span: Span,
-    /// Whether the deck's system only sends it on.
-    pub(super) is_remote: bool,
+    /// Where the deck's system sends it on to, if it does.
+    pub(super) sysid: Option<u16>,
 }
 
 fn is_fast_path(word: Option<Word>, report: &mut Report<'_>) -> bool {
@@ -37,6 +38,10 @@ fn is_fast_path(word: Option<Word>, report: &mut Report<'_>) -> bool {
     word.is_some_and(|word| {
         word.text.parse().map_or_else(|_| word.is_yes(report) == Some(true), |size: u32| size != 0)
     })
+}
+
+fn remote_sysid(keywords: &mut Keywords, report: &mut Report<'_>) -> Option<u16> {
+    super::links::sysids(&keywords.take("SYSID")?, report)[0]
 }
 
 pub(super) fn application(mut keywords: Keywords, report: &mut Report<'_>) -> Option<Application> {
@@ -49,8 +54,8 @@ pub(super) fn application(mut keywords: Keywords, report: &mut Report<'_>) -> Op
     let is_parallel =
         keywords.word("SCHDTYP").and_then(|word| word.choice(&["SERIAL", "PARALLEL"], report))
             == Some("PARALLEL");
-    let (is_fast_path, is_remote) =
-        (is_fast_path(keywords.word("FPATH"), report), keywords.take("SYSID").is_some());
+    let (is_fast_path, sysid) =
+        (is_fast_path(keywords.word("FPATH"), report), remote_sysid(&mut keywords, report));
     keywords.finish("RESIDENT DOPT LANG TRANSTAT", report);
     let (span, name, is_generated) =
         (word.as_ref()?.span, word?.name(report)?, generated.is_some());
@@ -58,7 +63,7 @@ pub(super) fn application(mut keywords: Keywords, report: &mut Report<'_>) -> Op
         name,
         span,
         is_fast_path,
-        is_remote,
+        sysid,
         is_generated,
         is_batch,
         is_parallel,
@@ -147,7 +152,7 @@ pub(super) fn transactions(
     // One that is only marked as potential is sorted out once the exits are known.
     model.fast_path = (is_fast_path(keywords.word("FPATH"), report) || owner.is_fast_path)
         .then_some(Routing::LocalFirst);
-    let is_remote = keywords.take("SYSID").is_some() || owner.is_remote;
+    let sysid = remote_sysid(&mut keywords, report).or(owner.sysid);
     let (codes, span) = (keywords.take("CODE"), keywords.span);
     if codes.is_none() {
         report.error(span, "TRANSACT needs CODE", "add CODE= and the transaction code");
@@ -157,7 +162,7 @@ pub(super) fn transactions(
         Some(Defined {
             transaction: Transaction { code: word.name(report)?, ..model.clone() },
             span: word.span,
-            is_remote,
+            sysid,
         })
     };
     codes.unwrap_or_default().values().filter_map(defined).collect()

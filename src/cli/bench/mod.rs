@@ -1,5 +1,6 @@
 //! `sharedq bench`
 
+mod gateway;
 mod irc;
 mod pauses;
 mod queue;
@@ -19,6 +20,8 @@ pub(super) enum Bench {
     Queue(queue::Queue),
     /// Send 256-byte transactions from a terminal to a region and back
     Transactions(transactions::Transactions),
+    /// Send them from many IMS Connect clients, over loopback
+    Gateway(gateway::Gateway),
     /// Time 64-byte round trips between two processes
     Irc(irc::Irc),
     /// Time the pauses that a checkpoint, a dead latch holder and a recovery cause
@@ -33,6 +36,7 @@ impl Bench {
         match self {
             Self::Queue(queue) => queue.run(settings),
             Self::Transactions(transactions) => transactions.run(settings),
+            Self::Gateway(gateway) => gateway.run(settings),
             Self::Irc(irc) => irc.run(settings),
             Self::Pauses(pauses) => pauses.run(settings),
             Self::Worker(worker) => worker.run(settings),

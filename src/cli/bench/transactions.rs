@@ -23,18 +23,51 @@ pub(in crate::cli) struct Transactions {
     /// How many inputs wait for their replies at once
     #[arg(long, value_name = "N", default_value_t = 64, value_parser = clap::value_parser!(u16).range(1..=4096))]
     in_flight: u16,
+    /// Run them in a second group, across a link
+    #[arg(long)]
+    link: bool,
+    /// Let that link go by a NATS server
+    #[arg(long, value_name = "URL", requires = "link")]
+    nats: Option<String>,
     /// How long to run
     #[arg(long, value_name = "S", default_value = "5", value_parser = parse_duration)]
     seconds: Duration,
 }
 
 impl Transactions {
+    /// The terminal's group is the first.
+    fn start_groups(&self, settings: &Settings) -> Result<Vec<TemporaryGroup>> {
+        if !self.link {
+            return Ok(vec![TemporaryGroup::start(self.durability, settings.access)?]);
+        }
+        let folders = [TemporaryGroup::folder()?, TemporaryGroup::folder()?];
+        let ends = [(1, 2, "[[remote]]\ntransaction = 'ECHO'\nsysids = [2]"), (2, 1, "")].map(|(own, other, remote): (usize, usize, _)| {
+            let quoted = |text: &str| serde_json::Value::from(text);
+            let way = match &self.nats {
+                Some(url) => format!("nats = [{}]", quoted(url)),
+                None => format!("home = {}", quoted(&folders[other - 1].path().to_string_lossy())),
+            };
+            format!(
+                "[[physical_link]]\nname = 'LINE'\npartner = 'END{other}'\n{way}\n\
+                 [[link]]\nname = 'BENCH'\nphysical = 'LINE'\nknown_as = 'END{own}'\n\
+                 [[msname]]\nname = 'OTHER'\nlink = 'BENCH'\nsysid = {other}\nlocal_sysid = {own}\n{remote}"
+            )
+        });
+        let start = |(folder, config): (_, String)| {
+            TemporaryGroup::start_in(folder, &config, self.durability, settings.access)
+        };
+        folders.into_iter().zip(ends).map(start).collect()
+    }
+
     pub(super) fn run(self, settings: &Settings) -> Result<()> {
-        let Self { durability, in_flight, seconds } = self;
-        let (group, mut logon) =
-            (TemporaryGroup::start(durability, settings.access)?, Logon::default());
+        let Self { durability, in_flight, seconds, .. } = self;
+        let (groups, mut logon) = (self.start_groups(settings)?, Logon::default());
         logon.access = settings.access;
-        let (mut terminal, text) = (Terminal::logon(&group.home, logon)?, [b'x'; MESSAGE_BYTES]);
+        let (mut terminal, text) =
+            (Terminal::logon(&groups[0].home, logon)?, [b'x'; MESSAGE_BYTES]);
+        // A link may still be coming up.
+        terminal.enter(vec![b"ECHO".into()])?;
+        terminal.exchange(PATIENCE)?.iter().for_each(|output| terminal.acknowledge(output));
         let (start, mut entered, mut latencies) =
             (Instant::now(), HashMap::new(), Histogram::<u64>::new(2)?);
         while latencies.is_empty() || !entered.is_empty() || start.elapsed() < seconds {

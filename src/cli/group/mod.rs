@@ -1,6 +1,7 @@
 //! Starting and stopping a group.
 
 mod check;
+mod network;
 pub(super) mod roles;
 mod stop;
 mod supervisor;
@@ -14,6 +15,8 @@ use anyhow::Result;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
 pub(super) use check::Check;
+pub(super) use network::{Named, password};
+pub(super) use roles::allow_many_descriptors;
 pub(super) use stop::down;
 pub(super) use temporary::TemporaryGroup;
 pub(super) use up::Up;

@@ -94,7 +94,7 @@ impl Definitions {
     }
 
     /// A process that joins a supervised group takes that group's configuration.
-    fn read_or_join(&self, home: &Home) -> Result<Reading, ConfigError> {
+    pub(super) fn read_or_join(&self, home: &Home) -> Result<Reading, ConfigError> {
         let is_joining = self.source() == Source::Home && cqs_agent::is_running(home);
         let active = is_joining.then(|| definitions::active(home)).flatten();
         active.map_or_else(|| self.source().read(home), |config| Ok(config.into()))
@@ -192,11 +192,7 @@ pub(in crate::cli) fn become_server(name: impl fmt::Display) -> Result<Arc<Atomi
         .with_target(false)
         .with_ansi(false);
     log.with_max_level(level).log_internal_errors(false).init();
-    // Each client takes a few descriptors. With fewer allowed, fewer can connect.
-    let mut descriptors = getrlimit(Resource::Nofile);
-    descriptors.current =
-        descriptors.current.max(descriptors.maximum.map(|most| most.min(1 << 16)));
-    let _ = setrlimit(Resource::Nofile, descriptors);
+    allow_many_descriptors();
     // A server with a thread missing would hang. One that is dead is restarted.
     let report = std::panic::take_hook();
     std::panic::set_hook(Box::new(move |panic| {
@@ -204,4 +200,12 @@ pub(in crate::cli) fn become_server(name: impl fmt::Display) -> Result<Arc<Atomi
         std::process::abort();
     }));
     super::stop_flag()
+}
+
+/// Each client takes a few. With fewer allowed, fewer can connect.
+pub(in crate::cli) fn allow_many_descriptors() {
+    let mut descriptors = getrlimit(Resource::Nofile);
+    descriptors.current =
+        descriptors.current.max(descriptors.maximum.map(|most| most.min(1 << 16)));
+    let _ = setrlimit(Resource::Nofile, descriptors);
 }

@@ -25,10 +25,23 @@ pub(in crate::cli) struct TemporaryGroup {
 impl TemporaryGroup {
     /// Starts the default group under the temporary folder.
     pub(in crate::cli) fn start(durability: Durability, access: Access) -> Result<Self> {
-        let folder = tempfile::Builder::new()
+        Self::start_in(Self::folder()?, "", durability, access)
+    }
+
+    pub(in crate::cli) fn folder() -> Result<tempfile::TempDir> {
+        tempfile::Builder::new()
             .prefix("sharedq-")
             .tempdir()
-            .context("cannot make a temporary home; set TMPDIR")?;
+            .context("cannot make a temporary home; set TMPDIR")
+    }
+
+    pub(in crate::cli) fn start_in(
+        folder: tempfile::TempDir,
+        config: &str,
+        durability: Durability,
+        access: Access,
+    ) -> Result<Self> {
+        std::fs::write(folder.path().join("sharedq.toml"), config)?;
         warn_if_in_memory(folder.path(), durability);
         let home = Home::at(folder.path());
         let options = [

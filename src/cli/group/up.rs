@@ -35,6 +35,8 @@ pub(in crate::cli) struct Up {
     durability: Option<Durability>,
     #[command(flatten)]
     definitions: Definitions,
+    #[command(flatten)]
+    ports: super::network::Ports,
     /// Stop when standard input ends, and then remove the home
     #[arg(long, hide = true)]
     temporary: bool,
@@ -45,6 +47,7 @@ impl Up {
         let home = settings.group_home()?;
         let mut config = self.definitions.source().read(&home)?.config;
         config.durability = self.durability.unwrap_or(config.durability);
+        self.ports.add_to(&mut config)?;
         Home::make_folder(&home.runtime(""))
             .map_err(cf_emulator::Error::io("make the home", home.path()))?;
         if self.detach && !settings.supervised {
@@ -62,6 +65,12 @@ impl Up {
                 home.path(),
                 config.durability
             ));
+            for name in config.listeners.iter().map(|listener| listener.name) {
+                let address = gateway::address_of(&home, name.as_str());
+                address
+                    .into_iter()
+                    .for_each(|address| remark(format_args!("{name} listens on {address}")));
+            }
             return Ok(());
         }
         if settings.supervised {

@@ -43,6 +43,12 @@ enum Kind {
     Serial,
     /// The output for a logical terminal
     Lterm,
+    /// The output that is held for an IMS Connect client
+    Otma,
+    /// The asynchronous output for an APPC partner
+    Appc,
+    /// The messages for a system id in another group
+    Remote,
 }
 
 impl AnyQueue {
@@ -61,6 +67,11 @@ impl AnyQueue {
                     .map_or((&self.queue[..], None), |(code, system)| (code, Some(system.trim())));
                 QueueName::serial(resource(code)?, system.map(resource).transpose()?)
             }
+            Kind::Otma => QueueName::otma(resource(&self.queue)?),
+            Kind::Appc => QueueName::appc(resource(&self.queue)?),
+            Kind::Remote => QueueName::remote(self.queue.parse().map_err(|_| {
+                Exit::with(WRONG_USAGE, "a remote queue is named by its system id, a number")
+            })?),
             Kind::Lterm => QueueName::terminal(resource(&self.queue)?),
         };
         Ok(live.on_shelf(match (self.suspended, self.cold) {

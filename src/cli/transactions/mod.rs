@@ -1,10 +1,12 @@
 //! The commands for transactions, their programs and their operators.
 
+mod appc;
 mod command;
 mod programs;
 mod send;
 mod term;
 
+pub(super) use appc::Appc;
 pub(super) use command::Command;
 pub(super) use programs::{Batch, Compile, Host};
 pub(super) use send::Send;

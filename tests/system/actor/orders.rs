@@ -44,6 +44,7 @@ fn obey(io: &mut IoPcb<'_>, words: &[&str], folder: &Path, is_first: bool) -> Ou
                 io.append(draft, text.as_bytes()).and_then(|()| io.send_now(draft))
             }),
             ["pass", code] => return Ok(io.insert_to(code, format!("{code} {rest}").as_bytes())?),
+            ["direct", path] => return Ok(io.insert_to(path, rest.as_bytes())?),
             ["sync"] => io.commit(),
             ["command"] => {
                 return Ok(io

@@ -1,5 +1,7 @@
 //! What the system tests are built from.
 
+pub mod connect;
+mod coupling;
 mod desk;
 pub mod disk;
 mod group;
@@ -10,6 +12,7 @@ mod screen;
 
 use std::time::{Duration, Instant};
 
+pub use coupling::{link, remote_echoes};
 pub use desk::{Desk, FRONT_AND_BACK, lterm, text_of, transaction};
 pub use group::{Group, example};
 pub use process::{Process, Ran};

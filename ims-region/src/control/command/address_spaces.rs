@@ -85,7 +85,8 @@ fn seats_of_system(config: &Config, system: Name) -> Vec<Seat> {
         .map(|cqs| Seat::new(Role::QueueServer, cqs));
     let is_own = |seat: &Seat| {
         Some(seat) == server.as_ref()
-            || (seat.role >= Role::Control && seat.name.split('.').next() == Some(system.as_str()))
+            || (matches!(seat.role, Role::Control | Role::Region)
+                && seat.name.split('.').next() == Some(system.as_str()))
     };
     seats(config).into_iter().filter(is_own).collect()
 }

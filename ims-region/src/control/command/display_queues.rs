@@ -53,12 +53,15 @@ impl Order<'_> {
 
 pub(super) fn aged(order: &mut Order<'_>) -> Outcome {
     let (site, operands) = (&order.control.site, &mut order.operands);
-    let what = operands.choice(&["TRANSACTION", "LTERM", "BALGRP"])?;
+    let what = operands.choice(&["TRANSACTION", "LTERM", "BALGRP", "APPC", "OTMA", "REMOTE"])?;
     operands.choice(&["MSGAGE"])?;
     let days = operands.number("a number of days", 0..=365)?;
     operands.end()?;
     let (kind, structures) = match what {
         "LTERM" => (QueueKind::Terminal, order.structures_for(QueueKind::Terminal)),
+        "APPC" => (QueueKind::Appc, vec![site.home.structure()]),
+        "OTMA" => (QueueKind::Otma, vec![site.home.structure()]),
+        "REMOTE" => (QueueKind::Remote, vec![site.home.structure()]),
         "BALGRP" => {
             (QueueKind::Transaction, Vec::from_iter(site.has_emhq.then_some(StructureId::FastPath)))
         }
@@ -106,6 +109,22 @@ fn count_until(session: &mut Session, queue: &QueueStatus, limit_ms: u64) -> Res
             _ => return Ok(count),
         }
     }
+}
+
+pub(super) fn held(order: &mut Order<'_>) -> Outcome {
+    order.operands.take_last("QCNT");
+    let (kind, heading) = if order.keyword == "LUNAME" {
+        (QueueKind::Appc, "LUNAME GBLQCT")
+    } else {
+        (QueueKind::Otma, "TPIPE GBLQCT")
+    };
+    let counts = order.counts(kind)?;
+    let names = order.operands.select("client", counts.keys().copied(), true)?;
+    Ok(Response::table(
+        heading,
+        names.into_iter().map(|name| row![name, *counts.get(&name).unwrap_or(&0)]),
+    )
+    .or_else(NO_QUEUES))
 }
 
 pub(super) fn local(order: &mut Order<'_>) -> Outcome {

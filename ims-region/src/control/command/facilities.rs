@@ -201,7 +201,9 @@ pub(super) fn force(order: &mut ConsoleOrder<'_>) -> Outcome {
     order.operands.take("STRUCTURE");
     order.operands.end()?;
     let members = members::list(&home);
-    if let Some(user) = members.iter().find(|member| member.seat.role >= Role::QueueServer) {
+    if let Some(user) =
+        members.iter().find(|member| (Role::QueueServer..=Role::Region).contains(&member.seat.role))
+    {
         return Err(rejection(
             format!("IXC353I THE STRUCTURE HAS ACTIVE CONNECTIONS: {} is running", user.seat),
             "enter /CHECKPOINT FREEZE on every system first",

@@ -10,6 +10,7 @@ mod change;
 mod display;
 mod display_queues;
 mod facilities;
+mod links;
 mod operands;
 mod restrain;
 mod structures;
@@ -25,7 +26,7 @@ use super::Control;
 use super::terminal::TerminalSession;
 use crate::error::Error;
 use crate::operator::Response;
-use crate::protocol::Program;
+use crate::protocol::Issuer;
 use crate::site::{Asker, View};
 use operands::Operands;
 use table::Run;
@@ -70,9 +71,8 @@ pub(crate) fn for_console(
     run(&mut ConsoleOrder { home, system, verb: command.verb, operands }).map(stamped).map(Some)
 }
 
-pub(super) fn for_operator(control: &Control, text: &str, program: Option<Program>) -> Outcome {
-    let asker =
-        program.map(|Program { name, lterm, user }| Asker { lterm, user, program: Some(name) });
+pub(super) fn for_operator(control: &Control, text: &str, issuer: Option<Issuer>) -> Outcome {
+    let asker = issuer.map(|Issuer { program, lterm, user }| Asker { lterm, user, program });
     carry_out(control, None, text, asker)
 }
 

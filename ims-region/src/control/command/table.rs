@@ -3,7 +3,7 @@
 use super::operands::{Operands, spells};
 use super::{
     ConsoleOrder, Order, Outcome, address_spaces, change, display, display_queues, facilities,
-    restrain, structures, terminal,
+    links, restrain, structures, terminal,
 };
 use crate::control::terminal::TerminalSession;
 use crate::error::Error;
@@ -64,11 +64,14 @@ const COMMANDS: &[Command] = &[
     command("/DISPLAY", "MODIFY", "[ALL]", "the prepared online change, and the messages that hold it up", System(change::display)),
     command("/DISPLAY", "SHUTDOWN", "STATUS", "what a shutdown would wait for", System(display::shutdown)),
     command("/DISPLAY", "TRACE", "[TABLE] [QMGR|SQTT]", "which trace tables are on, or the entries of one", System(display::trace)),
-    command("/DISPLAY", "QCNT", "TRANSACTION|LTERM|BALGRP MSGAGE days", "the queues that have messages of at least that age", System(display_queues::aged)),
+    command("/DISPLAY", "QCNT", "TRANSACTION|LTERM|BALGRP|APPC|OTMA|REMOTE MSGAGE days", "the queues that have messages of at least that age", System(display_queues::aged)),
     command("/DISPLAY", "QUEUE", "[TRANSACTION|BALGRP]", "the queues that this system has to itself", System(display_queues::local)),
     command("/DISPLAY", "OVERFLOWQ", "STRUCTURE names", "the queues that have overflowed", System(display_queues::overflowed)),
     command("/DISPLAY", "STRUCTURE", "names", "the structures, and whether they can be reached", System(structures::display)),
     command("/DISPLAY", "CQS", "", "this system's queue server", System(structures::display_server)),
+    command("/DISPLAY", "LINK", "links [QCNT]", "links, their status and what waits for them", System(links::display_links)),
+    command("/DISPLAY", "MSNAME", "names [QCNT]", "the paths to system ids, and what waits for them", System(links::display_paths)),
+    command("/DISPLAY", "TMEMBER|LUNAME", "names [QCNT]", "the output that is held for OTMA clients, or for APPC partners", System(display_queues::held)),
     command("/START", STOPPABLE, "names", "ends /STOP, /PSTOP, /PURGE and a stop after a failure", System(restrain::restrain)),
     command("/STOP", STOPPABLE, "names", "neither queues messages for them nor serves their queues", System(restrain::restrain)),
     command("/PSTOP", "TRANSACTION|LTERM", "names", "queues messages for them, and does not serve their queues", System(restrain::restrain)),
@@ -80,6 +83,12 @@ const COMMANDS: &[Command] = &[
     command("/ASSIGN", "TRANSACTION", "names [TO] CLASS n", "moves transactions to a class", System(restrain::assign_class)),
     command("/ASSIGN", "NPRI|CPRI|MAXRGN|PLMCT|SEGSZ|SEGNO", "n [TO] TRANSACTION names", "sets priority, `max_regions`, `messages_per_schedule` or the output limits", System(restrain::assign_setting)),
     command("/ASSIGN", "CLASS", "numbers [TO] REGION n", "gives a region its classes", System(restrain::assign_region)),
+    command("/RSTART", "LINK", "links", "starts links that were stopped", System(links::start)),
+    command("/PSTOP", "LINK", "links", "stops links, whose messages then wait", System(links::stop)),
+    command("/MSASSIGN", "LINK", "link [TO] MSPLINK name", "moves a link to another physical link", System(links::assign_link)),
+    command("/MSASSIGN", "MSNAME|SYSID", "path [TO] LINK link", "sends the messages for a system id by another link", System(links::assign_path)),
+    command("/MSASSIGN", "TRANSACTION", "name [TO] LOCAL|MSNAME path", "says in which group a transaction runs", System(links::assign_transaction)),
+    command("/MSVERIFY", "MSNAME|SYSID", "path", "compares what is defined as remote with the other group's definitions", System(links::verify)),
     command("/DEQUEUE", "SUSPEND", "", "puts suspended inputs back, and starts what failures have stopped here", System(restrain::resume)),
     command("/DEQUEUE", "TRANSACTION|LTERM|NODE|USER", "name PURGE|PURGE1", "deletes all messages of what is stopped, or the first", System(restrain::dequeue)),
     command("/MODIFY", "PREPARE", "[ALL]", "reads the definitions again, for the whole group", System(change::prepare)),

@@ -5,33 +5,20 @@
 //! unlocked, and whichever system the terminal comes to goes on from it.
 
 use cqs_agent::{Acknowledge, Lock, UnitOfWork};
-use proclib::{ExitPoint, Name, Transaction};
-use serde::Deserialize;
+use proclib::Transaction;
 
 use super::TerminalSession;
 use super::post::Batch;
 use super::standing::{MEMORY, abandoned_mark};
-use crate::control::edit::shape;
-use crate::envelope::{Envelope, Kind, Origin};
+use crate::envelope::{Envelope, Kind};
 use crate::error::Error;
-use crate::job::Letter;
-use crate::scratch_pad::{ScratchPad, without_padding};
+use crate::scratch_pad::ScratchPad;
 
 /// The last output of a conversation that goes on.
 pub(super) struct Held {
     pub(super) id: u64,
     lock: Lock,
     pub(super) pad: ScratchPad,
-}
-
-/// The answer of the conversation end exit.
-#[derive(Default, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-struct Ending {
-    /// A transaction that is sent the work area, to clear up.
-    switch: Option<Name>,
-    /// Whether a reply that has outlived its conversation is shown after all.
-    deliver: bool,
 }
 
 /// What /EXIT has found.
@@ -84,7 +71,8 @@ impl TerminalSession<'_> {
             let is_orphan = goes_on
                 || self.workshop.queues.session()?.mark(&abandoned_mark(envelope.conversation))?
                     != 0;
-            let is_shown = !is_orphan || self.call_end_exit("orphan", pad.as_ref())?;
+            let is_shown =
+                !is_orphan || self.workshop.call_end_exit(self.asker(), "orphan", pad.as_ref())?;
             self.msgq.done.extend((!is_shown).then_some((id, lock)));
             return Ok(is_shown);
         }
@@ -94,7 +82,8 @@ impl TerminalSession<'_> {
                 self.held = Some(Held { id, lock, pad });
                 return Ok(self.msgq.standing.shown != id);
             }
-            Some(pad) => drop(self.call_end_exit(
+            Some(pad) => drop(self.workshop.call_end_exit(
+                self.asker(),
                 if envelope.kind == Kind::Failure { "abend" } else { "unsaved" },
                 Some(&pad),
             )?),
@@ -112,12 +101,12 @@ impl TerminalSession<'_> {
         self.emhq.iter_mut().for_each(|(_, post)| post.standing.awaited = 0);
         match self.held.take() {
             Some(held) => {
-                self.call_end_exit(cause, Some(&held.pad))?;
+                self.workshop.call_end_exit(self.asker(), cause, Some(&held.pad))?;
                 self.msgq.done.push((held.id, held.lock));
                 return Ok(Dialogue::Ended);
             }
             None if conversation != 0 => {
-                self.call_end_exit(cause, None)?;
+                self.workshop.call_end_exit(self.asker(), cause, None)?;
                 let mut unit = UnitOfWork::default();
                 unit.remember(&abandoned_mark(conversation), 1, MEMORY)?;
                 self.workshop.queues.session()?.commit(&mut unit, Acknowledge::WhenApplied)?;
@@ -130,44 +119,5 @@ impl TerminalSession<'_> {
             None => {}
         }
         Ok(if was_waiting { Dialogue::Abandoned } else { Dialogue::None })
-    }
-
-    /// Returns whether the exit wants an orphaned reply shown.
-    fn call_end_exit(&mut self, cause: &str, pad: Option<&ScratchPad>) -> Result<bool, Error> {
-        let (site, asker) = (&self.control.site, self.asker());
-        let ending: Ending = site.exits.ask(ExitPoint::ConversationEnd, || {
-            serde_json::json!({
-                "cause": cause, "lterm": asker.lterm, "user": asker.user,
-                "transaction": pad.map(|pad| pad.code), "scratch_pad": pad.map(ScratchPad::text),
-            })
-        });
-        if let Some(code) = ending.switch {
-            let Some(transaction) =
-                self.workshop.view.transaction(code).filter(|each| each.scratch_pad.is_none())
-            else {
-                tracing::error!(
-                    "the conversation-end exit names {code}, which is no transaction outside a conversation"
-                );
-                return Ok(ending.deliver);
-            };
-            let mut segments =
-                vec![pad.map(|pad| without_padding(&pad.work).to_vec()).unwrap_or_default()];
-            shape(transaction, &mut segments, false);
-            let envelope = Envelope::new(
-                Kind::Input,
-                Origin { lterm: asker.lterm, ..Origin::NOBODY },
-                site.name(),
-                segments,
-            );
-            let letter = Letter::for_transaction(
-                &self.workshop.view,
-                transaction,
-                Envelope { is_answered: true, user: asker.user, ..envelope },
-            );
-            if let Err(cause) = self.workshop.send(&[letter])? {
-                tracing::error!("the conversation-end exit has failed: {cause}");
-            }
-        }
-        Ok(ending.deliver)
     }
 }

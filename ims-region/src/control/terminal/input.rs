@@ -142,7 +142,7 @@ impl TerminalSession<'_> {
             return Ok(Err(text));
         }
         match destination {
-            Destination::Terminal(to) => {
+            Destination::Terminal(_) | Destination::Remote { .. } => {
                 if let Some(first) = segments.first_mut().filter(|_| implied.is_none()) {
                     *first = text_after_code(first).to_vec();
                 }
@@ -150,16 +150,11 @@ impl TerminalSession<'_> {
                     lterm,
                     Envelope { kind: Kind::NoReply, ..envelope.clone() },
                 );
-                batch.add(
-                    sequence,
-                    [
-                        Letter::for_terminal(
-                            to,
-                            Envelope { kind: Kind::Message, segments, ..envelope },
-                        ),
-                        receipt,
-                    ],
-                );
+                let code =
+                    if let Destination::Remote { lterm, .. } = destination { lterm } else { None };
+                let envelope = Envelope { kind: Kind::Message, code, segments, ..envelope };
+                let queue = destination.queue(&self.workshop.view);
+                batch.add(sequence, [Letter { queue, envelope, put: Default::default() }, receipt]);
             }
             Destination::Transaction(transaction) => {
                 site.meter.count_arrival(transaction.code);

@@ -22,9 +22,10 @@ pub(super) use logon::definition_of;
 pub(super) use post::INPUT_MEMORY;
 
 use super::{Control, fast_path};
-use crate::envelope::{Kind, Origin, Segments};
+use crate::envelope::{Kind, Segments};
 use crate::error::Error;
 use crate::job::Workshop;
+use crate::origin::Origin;
 use crate::protocol::{BATCH, Delivered, Delivery, Exchange, Identity, Refusal};
 use crate::queues::Queues;
 use crate::site::Asker;
@@ -166,7 +167,7 @@ impl TerminalSession<'_> {
     }
 
     fn origin(&self, sequence: u64) -> Origin {
-        Origin { lterm: self.lterm(), session: self.identity.session, sequence }
+        Origin::terminal(self.lterm(), self.identity.session, sequence)
     }
 
     fn mark(&self) -> InputMark {

@@ -95,7 +95,7 @@ impl TerminalSession<'_> {
         site.meter.trace(Table::QueueManager, "DEQUEUE", message.queue.resource_name(), id);
         // Someone may have put plain bytes on the terminal's queue.
         let plain = |body| {
-            Envelope::new(Kind::Message, crate::envelope::Origin::NOBODY, site.name(), vec![body])
+            Envelope::new(Kind::Message, crate::origin::Origin::NOBODY, site.name(), vec![body])
         };
         let mut envelope = Envelope::parse(&message.body).unwrap_or_else(|| plain(message.body));
         let standing = self.msgq.standing;

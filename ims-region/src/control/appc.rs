@@ -1,0 +1,38 @@
+//! A system's end of an APPC conversation.
+
+use irc_xm::session::{Flow, Task, TaskResult};
+use proclib::Name;
+
+use crate::appc::{Answer, SyncLevel, Verb};
+use crate::error::Error;
+use crate::origin::{Manner, Via};
+use crate::pipe::{Entry, Pipe};
+use crate::protocol::{Refusal, TICK};
+use crate::site::Site;
+
+pub(super) fn converse(site: &Site, task: &mut Task<'_>) -> TaskResult {
+    let (partner, mut pipe) = (task.partner().parse()?, Pipe::open(site, Via::Appc)?);
+    while let Flow::Data(verb) = task.read()? {
+        let answer = carry_out(&mut pipe, partner, irc_xm::decode(&verb)?).map_err(Refusal::from);
+        task.write(&irc_xm::encode(&answer)?)?;
+    }
+    Ok(())
+}
+
+fn carry_out(pipe: &mut Pipe<'_>, partner: Name, verb: Verb) -> Result<Answer, Error> {
+    match verb {
+        Verb::Enter(segments, level) => {
+            let manner = match level {
+                None => Manner::Unawaited,
+                Some(SyncLevel::None) => Manner::Awaited,
+                Some(SyncLevel::Confirm) => Manner::Confirmed,
+            };
+            let hold = (manner != Manner::Confirmed).then_some(partner);
+            pipe.enter(Entry { lterm: partner, user: None, manner, hold, segments })
+                .map(Answer::Reply)
+        }
+        Verb::Receive(wait) => pipe.await_reply(wait.min(TICK)).map(Answer::Reply),
+        Verb::Fetch(wait) => pipe.fetch(partner, wait.min(TICK)).map(Answer::Reply),
+        Verb::Settle(is_accepted) => pipe.settle(is_accepted).map(Answer::Settled),
+    }
+}
