@@ -74,6 +74,12 @@ impl<'c> Batch<'c> {
         self.attempt().map_err(|error| (Box::new(self), error))
     }
 
+    /// Drops the changes, and leaves the messages locked, for a caller that has kept copies of
+    /// what it [attached](Client::attach).
+    pub fn detach(mut self) {
+        self.unit.clear();
+    }
+
     #[inline]
     fn attempt(&mut self) -> Result<(), Error> {
         if let Some(mistake) = &self.mistake {

@@ -152,6 +152,12 @@ impl Client {
         Ok(messages.drain(..).map(|message| Locked::new(self, message)).collect())
     }
 
+    /// Takes back a message that this client has [detached](Locked::detach). The commit of any
+    /// other fails with [`Error::LockLost`].
+    pub fn attach(&self, message: Message) -> Locked<'_> {
+        Locked::new(self, message)
+    }
+
     /// A queue's messages in order, locked and delayed ones too, each once and without locking any.
     pub fn browse(&self, queue: impl AsQueue) -> impl Iterator<Item = Result<Browsed, Error>> {
         const FIRST_PAGE: usize = 32;

@@ -5,7 +5,11 @@ use std::time::Duration;
 use cqs_agent::{Access, Error, Options, RetryPolicy, Session};
 use proclib::{Home, StructureId};
 
+use crate::TransactionError;
 use crate::client::Client;
+use crate::options::AsQueue;
+use crate::terminal::{Logon, Terminal};
+use crate::watch::Watch;
 
 /// Connects to the group in `$SHAREDQ_HOME`, or in the default home, by `$SHAREDQ_ACCESS`.
 pub fn connect() -> Result<Client, Error> {
@@ -54,13 +58,36 @@ impl Builder {
     }
 
     /// Connects. It fails at once if the group is not running.
-    pub fn connect(mut self) -> Result<Client, Error> {
+    pub fn connect(self) -> Result<Client, Error> {
+        self.open().map(Client::new)
+    }
+
+    /// Makes a connection that only tells when `queue` has a message, for an event loop.
+    pub fn watch(self, queue: impl AsQueue) -> Result<Watch, Error> {
+        let queue = queue.as_queue()?;
+        Watch::start(self.open()?, queue)
+    }
+
+    /// Logs on as a terminal, with this home and path.
+    pub fn logon(self, mut logon: Logon) -> Result<Terminal, TransactionError> {
+        let home;
+        (home, logon.access) = self.resolve()?;
+        Terminal::logon(&home, logon)
+    }
+
+    fn open(mut self) -> Result<Session, Error> {
+        let home;
+        (home, self.options.access) = self.resolve()?;
+        Session::connect(&home.with_structure(self.structure), self.options)
+    }
+
+    fn resolve(&self) -> Result<(Home, Access), Error> {
         let home = self
             .home
+            .clone()
             .map_or_else(Home::from_env, Ok)
             .map_err(|error| Error::Invalid(error.to_string()))?;
-        self.options.access = self.access.map_or_else(access_from_env, Ok)?;
-        Session::connect(&home.with_structure(self.structure), self.options).map(Client::new)
+        Ok((home, self.access.map_or_else(access_from_env, Ok)?))
     }
 }
 

@@ -19,7 +19,7 @@
 //! ```
 //!
 //! Every call blocks. If a part of the group dies, a call takes longer and still does its work
-//! exactly once. For transactions, see [`terminal`] and [`program`].
+//! exactly once. Async code waits with a [`Watch`]. For transactions, see [`terminal`] and [`program`].
 
 #![forbid(unsafe_code)]
 
@@ -31,15 +31,17 @@ mod client;
 mod connect;
 mod locked;
 mod options;
+mod watch;
 
 pub use batch::Batch;
 pub use client::Client;
 pub use connect::{Builder, connect};
 pub use cqs_agent::{
     Access, Browsed, Error, Message, MessageState, Overflow, Path, QueueKind, QueueName,
-    QueueStatus, Report, RetryPolicy, Shelf, StructureStatus, limits,
+    QueueStatus, Report, RetryPolicy, Shelf, StructureStatus, limits, set_interrupt_check,
 };
 pub use ims_region::{Error as TransactionError, appc, operator, program, remote, terminal};
 pub use locked::Locked;
 pub use options::{AsQueue, PutOptions, Wait};
 pub use proclib::{Home, Name, StructureId};
+pub use watch::Watch;

@@ -65,6 +65,16 @@ impl<'c> Locked<'c> {
         self.release(Release::Fail).map(|suspended| suspended == 0)
     }
 
+    /// Keeps it locked without borrowing the client, until [`Client::attach`] takes it back or the
+    /// client is dropped.
+    pub fn detach(mut self) -> Message {
+        self.is_settled = true;
+        let body = std::mem::take(&mut self.message.body);
+        let mut message = self.message.clone();
+        message.body = body;
+        message
+    }
+
     fn release(self, how: Release) -> Result<u64, Error> {
         let client = self.client;
         client.session.borrow_mut().release(&[self.into_lock()], how)

@@ -120,6 +120,17 @@ impl<'s> Change<'s> {
         Ok(())
     }
 
+    /// How many puts have been counted.
+    pub fn puts(&self) -> u64 {
+        self.structure.header.guarded.puts.get()
+    }
+
+    /// Counts puts, for those who watch the structure.
+    #[inline]
+    pub fn count_puts(&mut self, count: u32) {
+        self.hold.set(&self.structure.header.guarded.puts, self.puts().wrapping_add(count.into()));
+    }
+
     /// Takes `duty` if nobody has it or its holder is dead. Returns whether the caller has it.
     pub fn claim(&mut self, duty: Duty) -> bool {
         let entry = &self.structure.header.lock_table[duty as usize];

@@ -245,7 +245,7 @@ impl Connector {
         }
     }
 
-    fn check_patience(&self, since: Instant, complaint: &str) -> Result<(), Error> {
+    pub(crate) fn check_patience(&self, since: Instant, complaint: &str) -> Result<(), Error> {
         self.structure.ensure_in_use()?;
         if since.elapsed() < SPACE_PATIENCE {
             return Ok(());

@@ -14,7 +14,7 @@ use shm_layout::{
 use crate::identity::{MAX_CONNECTORS, Profile};
 use crate::settings::Settings;
 
-pub(crate) const FORMAT: Format = Format { magic: *b"SQLISTS\0", version: 3 };
+pub(crate) const FORMAT: Format = Format { magic: *b"SQLISTS\0", version: 4 };
 
 pub(crate) const BLOCK_BYTES: usize = 128;
 pub(crate) const ELEMENT_BYTES: usize = 512;
@@ -95,6 +95,8 @@ shared_struct! {
         /// Units charged to each tier.
         pub(crate) units: [Word32; 3],
         pub(crate) overflow_rounds: Word32,
+        /// Messages that have been put since the structure was allocated.
+        pub(crate) puts: Word64,
         /// Set once the structure has held a nonrecoverable message.
         pub(crate) had_nonrecoverable: Word32,
         pub(crate) sublists: List,
@@ -125,6 +127,8 @@ shared_struct! {
     pub(crate) struct Requests {
         pub(crate) facility: Ecb,
         pub(crate) offload: Ecb,
+        /// Set while a connector waits for the offload to flush everything.
+        pub(crate) is_flush_wanted: AtomicU32,
         pub(crate) space: Tickets,
         pub(crate) wanted_units: AtomicU32,
         /// What a load needs, if that is more than the structure can ever have.

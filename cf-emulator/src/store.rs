@@ -5,10 +5,11 @@ use std::io::{self, ErrorKind};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Mutex, PoisonError};
 
 use proclib::Home;
 use shm_layout::{
-    Format, Preamble, Presence, Segment, SegmentError, View, is_present, shared_struct,
+    Format, Preamble, Presence, Segment, SegmentError, View, is_present, reopen, shared_struct,
 };
 
 use crate::disk;
@@ -43,6 +44,8 @@ pub struct Store {
     id: u32,
     fence_segment: Segment,
     fence: View<Fence>,
+    /// In a process that cannot open the files: what it proves its life with, until it has done so.
+    lent: Option<Mutex<Option<File>>>,
 }
 
 impl Store {
@@ -88,7 +91,29 @@ impl Store {
         let (salt, id) = read_format(&folder.join("format"))?;
         let (fence_segment, fence) =
             open_fence(&folder).map_err(Error::io("open the fence in", &folder))?;
-        Ok(Self { folder, salt, id, fence_segment, fence })
+        Ok(Self { folder, salt, id, fence_segment, fence, lent: None })
+    }
+
+    /// What a process of another Unix user needs to [`borrow`](Self::borrow) the store. It then
+    /// reaches the fence, and no other file.
+    pub fn lend(&self) -> io::Result<((u32, u32), [File; 2])> {
+        Ok(((self.salt, self.id), [reopen(self.fence_file())?, reopen(self.fence_file())?]))
+    }
+
+    /// A store for one connector, from what [`lend`](Self::lend) gave.
+    pub fn borrow(
+        home: &Home,
+        (salt, id): (u32, u32),
+        [fence, proof]: [File; 2],
+    ) -> io::Result<Self> {
+        let (fence_segment, fence) = map_fence(fence)?;
+        let lent = Some(Mutex::new(Some(proof)));
+        Ok(Self { folder: Self::folder_in(home), salt, id, fence_segment, fence, lent })
+    }
+
+    /// Whether this process has only borrowed it.
+    pub fn is_lent(&self) -> bool {
+        self.lent.is_some()
     }
 
     /// The path of one of the store's files.
@@ -125,8 +150,15 @@ impl Store {
     }
 
     pub(crate) fn claim(&self, bytes: &[u64]) -> Result<Option<Presence>, Error> {
-        Presence::claim(self.fence_file(), bytes)
-            .map_err(Error::io("lock the fence in", &self.folder))
+        let failed = Error::io("lock the fence in", &self.folder);
+        let Some(lent) = &self.lent else {
+            return Presence::claim(self.fence_file(), bytes).map_err(failed);
+        };
+        let mut proof = lent.lock().unwrap_or_else(PoisonError::into_inner);
+        let presence =
+            Presence::claim_through(proof.as_ref().ok_or(Error::Lost)?, bytes).map_err(failed)?;
+        proof.take_if(|_| presence.is_some());
+        Ok(presence)
     }
 
     /// Whether the connector is alive. If the kernel cannot say, there is no proof of death.
@@ -168,7 +200,10 @@ fn lock(folder: &Path) -> io::Result<File> {
 }
 
 fn open_fence(folder: &Path) -> io::Result<(Segment, View<Fence>)> {
-    let file = File::options().read(true).write(true).open(folder.join("fence"))?;
+    map_fence(File::options().read(true).write(true).open(folder.join("fence"))?)
+}
+
+fn map_fence(file: File) -> io::Result<(Segment, View<Fence>)> {
     let segment = Segment::open(file, FENCE_FORMAT).map_err(into_io)?;
     let fence = segment.view(0).map_err(into_io)?;
     Ok((segment, fence))

@@ -79,9 +79,13 @@ impl From<irc_xm::Error> for Error {
                 Self::Interrupted
             }
             Link::Forked => Self::Forked,
+            Link::NotAllowed(_) => Self::Denied(format!(
+                "user {} may not use this group\n  help: ask its owner for an entry in [access] of sharedq.toml",
+                rustix::process::geteuid().as_raw()
+            )),
             Link::Io(cause) if cause.kind() == std::io::ErrorKind::PermissionDenied => {
                 Self::Denied(format!(
-                    "cannot reach the group: {cause}\n  help: run as the user who owns the home"
+                    "cannot reach the group: {cause}\n  help: run as the user who owns the home, or have the folders above it opened to you"
                 ))
             }
             _ => Self::Failed(format!(

@@ -10,6 +10,7 @@
 
 mod engine;
 mod error;
+pub mod guests;
 pub mod limits;
 mod message;
 mod name;
@@ -29,6 +30,8 @@ pub use message::{Browsed, Interest, Limit, Lock, Message, MessageState, Read, R
 pub use name::{QueueKind, QueueName, Shelf};
 pub use rebuild::rebuild;
 pub use report::{Overflow, QueueStatus, Report, StructureStatus};
-pub use session::{Options, Patience, Session, is_running, is_stopped, mark_stopped};
+pub use session::{
+    Options, Patience, Session, is_running, is_stopped, mark_stopped, set_interrupt_check,
+};
 pub use terms::{Function, RetryPolicy};
 pub use unit::{Acknowledge, MarkKey, Outcome, Put, UnitOfWork, mark_key};

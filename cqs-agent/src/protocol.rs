@@ -14,11 +14,11 @@ use crate::report::Report;
 use crate::terms::{Function, RetryPolicy};
 use crate::unit::{Acknowledge, MarkKey, Outcome};
 
-pub(crate) const VERSION: u32 = 1;
+pub(crate) const VERSION: u32 = 2;
 
 /// Where the queue servers are logged on for the structure that `home` names.
 pub(crate) fn directory(home: &Home) -> Directory {
-    Directory::at(home.structure_runtime("cqs"))
+    Directory::at(home.structure_runtime("cqs")).with_door(home.path())
 }
 
 /// A client's first message (IBM: register and connect).
@@ -41,6 +41,8 @@ pub(crate) enum Welcome {
         system: [u8; 8],
         /// The client's process as the server sees it, which may be from another PID namespace.
         process: (u32, u64, u64),
+        /// For another Unix user: the store, whose two descriptors come before the segment's.
+        loan: Option<(u32, u32)>,
     },
     /// Requests follow on this link.
     Svc { why_not_xm: String },

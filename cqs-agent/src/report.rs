@@ -50,6 +50,10 @@ pub struct StructureStatus {
     pub log_since_checkpoint: u64,
     /// How many connections it has, the servers' own included.
     pub connections: u32,
+    /// How many messages have been put in this epoch.
+    pub puts: u64,
+    /// Whether the disk has failed, or has no room for the log.
+    pub is_log_blocked: bool,
 }
 
 /// One queue.

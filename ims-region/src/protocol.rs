@@ -25,7 +25,7 @@ pub(crate) const BATCH: usize = 500;
 
 /// Where the control regions are logged on.
 pub(crate) fn directory(home: &Home) -> Directory {
-    Directory::at(home.runtime("ims"))
+    Directory::at(home.runtime("ims")).with_door(home.path())
 }
 
 /// Where the control regions are logged on for sessions, and the tasks that take input there.

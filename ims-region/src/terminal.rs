@@ -103,6 +103,8 @@ pub struct Terminal {
     /// acknowledged. One of them that is delivered again is not handed over again.
     shown: HashMap<u64, bool>,
     acknowledgements: Vec<u64>,
+    /// Outputs that have come while `receive` was waiting for another.
+    set_aside: VecDeque<Output>,
     /// The outputs that were deleted last, and the highest id among them. A deletion that was not
     /// flushed is undone if the structure is lost.
     deleted: (VecDeque<u64>, u64),
@@ -132,6 +134,7 @@ impl Terminal {
             sent: 0,
             shown,
             acknowledgements,
+            set_aside: VecDeque::new(),
             deleted,
         })
     }
@@ -179,7 +182,41 @@ impl Terminal {
 
     /// Sends the inputs and acknowledgements, and waits up to `wait` for output.
     pub fn exchange(&mut self, wait: Duration) -> Result<Vec<Output>, Error> {
-        let (start, mut outputs) = (Instant::now(), Vec::new());
+        let aside = self.set_aside.drain(..).collect();
+        self.gather(aside, wait)
+    }
+
+    /// Enters one input, and waits up to `wait` for its answer, as [`receive`](Self::receive) does.
+    pub fn ask(&mut self, segments: Vec<Vec<u8>>, wait: Duration) -> Result<Option<Output>, Error> {
+        let number = self.enter(segments)?;
+        self.receive(Some(number), wait)
+    }
+
+    /// Waits up to `wait` for the answer to the input `answering`, or with `None` for any output,
+    /// and acknowledges it. Other outputs are kept for later calls.
+    pub fn receive(
+        &mut self,
+        answering: Option<u64>,
+        wait: Duration,
+    ) -> Result<Option<Output>, Error> {
+        let (start, mut is_over) = (Instant::now(), false);
+        loop {
+            let found = self
+                .set_aside
+                .iter()
+                .position(|output| answering.is_none() || output.answers == answering);
+            let output = found.and_then(|index| self.set_aside.remove(index));
+            if output.is_some() || is_over {
+                return Ok(output.inspect(|output| self.acknowledge(output)));
+            }
+            let outputs = self.gather(Vec::new(), wait.saturating_sub(start.elapsed()))?;
+            self.set_aside.extend(outputs);
+            is_over = start.elapsed() >= wait;
+        }
+    }
+
+    fn gather(&mut self, mut outputs: Vec<Output>, wait: Duration) -> Result<Vec<Output>, Error> {
+        let start = Instant::now();
         loop {
             let wait = if outputs.is_empty() {
                 wait.saturating_sub(start.elapsed())
@@ -199,7 +236,7 @@ impl Terminal {
     /// Sends what is left, and logs off. Returns the answers that will not be delivered again,
     /// among them the rejection of any input that was still waiting for its turn.
     pub fn logoff(mut self) -> Result<Vec<Output>, Error> {
-        let mut outputs = Vec::new();
+        let mut outputs = Vec::from(std::mem::take(&mut self.set_aside));
         while self.can_confirm_more()
             || !self.acknowledgements.is_empty()
             || self.shown.values().any(|&is_done| is_done)

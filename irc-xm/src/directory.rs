@@ -5,11 +5,12 @@ use std::io::{self, ErrorKind};
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt, PermissionsExt};
 use std::os::unix::net::{UnixListener, UnixStream};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use shm_layout::{Presence, is_present};
 
 use crate::access::Access;
+use crate::door::Door;
 use crate::error::Error;
 use crate::handshake;
 use crate::link::Link;
@@ -23,20 +24,64 @@ const LOCK_SUFFIX: &str = ".lock";
 
 /// The names of a set of users who can reach each other.
 #[derive(Clone, Debug)]
-pub struct Directory(PathBuf);
+pub struct Directory {
+    folder: PathBuf,
+    door: Option<Door>,
+}
 
 impl Directory {
     /// The directory in `folder`. The first logon makes the folder, private to its Unix user.
     pub fn at(folder: impl Into<PathBuf>) -> Self {
-        Self(folder.into())
+        Self { folder: folder.into(), door: None }
+    }
+
+    /// The same directory, which Unix users who cannot enter its folder reach by a door. They must
+    /// be able to find `landmark`, a folder whose owner is the Unix user who logs on.
+    #[must_use]
+    pub fn with_door(self, landmark: &Path) -> Self {
+        let service = self.folder.file_name().unwrap_or_default().to_string_lossy();
+        Self { door: Some(Door::new(landmark, &service)), ..self }
+    }
+
+    /// Logs on at the door, with the SVC path alone. A caller is hung up on at once, unless
+    /// `admits` accepts its Unix user and groups.
+    pub fn logon_at_door(
+        &self,
+        name: &str,
+        admits: impl Fn(u32, &[u32]) -> bool + Send + Sync + 'static,
+    ) -> Result<User, Error> {
+        let door = self.door.as_ref().ok_or(io::Error::from(ErrorKind::Unsupported))?;
+        let user = Self::at(self.folder.join("door")).logon_with(
+            name,
+            Logon::open().without_xm(),
+            |_| door.listen(),
+        )?;
+        Ok(user.guarded_by(Box::new(admits)))
     }
 
     /// Takes `name`: 1 to 8 letters, digits, `@`, `#` or `$`, in either case. A user's name is
     /// free again as soon as its process dies.
     pub fn logon(&self, name: &str, logon: Logon) -> Result<User, Error> {
+        self.logon_with(name, logon, |name| {
+            self.with_socket_path(name, |path| {
+                // An earlier owner of the name may have left its socket.
+                let _ = fs::remove_file(path);
+                let listener = UnixListener::bind(path)?;
+                fs::set_permissions(path, Permissions::from_mode(0o600))?;
+                Ok(listener)
+            })
+        })
+    }
+
+    fn logon_with(
+        &self,
+        name: &str,
+        logon: Logon,
+        listen: impl FnOnce(&str) -> io::Result<UnixListener>,
+    ) -> Result<User, Error> {
         let name = checked_name(name)?;
         logon.partners().try_for_each(|partner| checked_name(partner).map(drop))?;
-        DirBuilder::new().recursive(true).mode(0o700).create(&self.0)?;
+        DirBuilder::new().recursive(true).mode(0o700).create(&self.folder)?;
         let lock = File::options()
             .create(true)
             .write(true)
@@ -46,13 +91,7 @@ impl Directory {
         let Some(presence) = Presence::claim(&lock, &[0])? else {
             return Err(Error::DuplicateName(name));
         };
-        let listener = self.with_socket_path(&name, |path| {
-            // An earlier owner of the name may have left its socket.
-            let _ = fs::remove_file(path);
-            let listener = UnixListener::bind(path)?;
-            fs::set_permissions(path, Permissions::from_mode(0o600))?;
-            Ok(listener)
-        })?;
+        let listener = listen(&name)?;
         User::new(self.clone(), name, listener, presence, Paths::new(logon, lock))
     }
 
@@ -61,10 +100,14 @@ impl Directory {
         self.connect_as(None, partner, access)
     }
 
-    /// The names that are logged on, in order.
+    /// The names that are logged on, in order. From outside the door, these are the numbers at
+    /// which someone may be.
     pub fn users(&self) -> Result<Vec<String>, Error> {
-        let entries = match fs::read_dir(&self.0) {
+        let entries = match fs::read_dir(&self.folder) {
             Err(error) if error.kind() == ErrorKind::NotFound => return Ok(Vec::new()),
+            Err(error) if error.kind() == ErrorKind::PermissionDenied && self.door.is_some() => {
+                return Ok(Door::names().collect());
+            }
             entries => entries?,
         };
         let mut names = Vec::new();
@@ -101,7 +144,14 @@ impl Directory {
         access: Access,
     ) -> Result<Link, Error> {
         let partner = checked_name(partner)?;
-        match self.with_socket_path(&partner, |path| UnixStream::connect(path)) {
+        let connected =
+            match (self.with_socket_path(&partner, |path| UnixStream::connect(path)), &self.door) {
+                (Err(error), Some(door)) if error.kind() == ErrorKind::PermissionDenied => {
+                    door.connect(&partner)
+                }
+                (connected, _) => connected,
+            };
+        match connected {
             Ok(stream) => handshake::call(Socket::new(stream)?, own, &partner, access),
             Err(error)
                 if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::ConnectionRefused) =>
@@ -113,7 +163,7 @@ impl Directory {
     }
 
     fn lock_path(&self, name: &str) -> PathBuf {
-        self.0.join(format!("{name}{LOCK_SUFFIX}"))
+        self.folder.join(format!("{name}{LOCK_SUFFIX}"))
     }
 
     /// A socket's address has room for 107 bytes. Going through a descriptor of the folder keeps
@@ -123,7 +173,7 @@ impl Directory {
         name: &str,
         action: impl FnOnce(&str) -> io::Result<T>,
     ) -> io::Result<T> {
-        let folder = File::open(&self.0)?;
+        let folder = File::open(&self.folder)?;
         action(&format!("/proc/self/fd/{}/{name}.sock", folder.as_raw_fd()))
     }
 }

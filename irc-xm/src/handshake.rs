@@ -52,7 +52,11 @@ pub(crate) fn call(
     };
     let mut buffer = Vec::new();
     encode_into(&Hello { version: VERSION, name: own.map(str::to_owned) }, &mut buffer)?;
-    socket.send(&buffer, area.as_ref().ok().map(Area::descriptor).as_slice(), false)?;
+    let sent = socket.send(&buffer, area.as_ref().ok().map(Area::descriptor).as_slice(), false);
+    // A caller that is turned away may find the answer there already, and the socket closed.
+    if !matches!(sent, Err(Error::Disconnected)) {
+        sent?;
+    }
     socket.receive(Some(PATIENCE))?;
     let area = match decode(socket.message())? {
         Answer::Xm => area,
@@ -109,6 +113,12 @@ pub(crate) fn answer(
         .map_or_else(|reason| Answer::Svc { why_not_xm: reason.clone() }, |_| Answer::Xm);
     let link = Link::new(socket, area, Direction::From, name)?.counted_in(path);
     reply(link.socket(), &answer).map(|()| link)
+}
+
+/// Refuses a caller without reading anything.
+pub(crate) fn turn_away(socket: &Socket) {
+    // It is hung up on either way.
+    let _ = reply(socket, &Answer::Refused(Refusal::NotAllowed));
 }
 
 fn reply(socket: &Socket, answer: &Answer) -> Result<(), Error> {

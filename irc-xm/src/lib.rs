@@ -31,6 +31,7 @@
 
 mod access;
 mod directory;
+mod door;
 mod error;
 mod frame;
 mod handshake;

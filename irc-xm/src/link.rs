@@ -129,6 +129,11 @@ impl Link {
         self.socket.partner()
     }
 
+    /// The Unix groups that the partner was in when it connected.
+    pub fn partner_groups(&self) -> Vec<u32> {
+        self.socket.partner_groups()
+    }
+
     /// Whether the partner has disconnected or died. This makes a system call.
     pub fn is_broken(&self) -> bool {
         self.socket.lifeline().is_cut(Some(Duration::ZERO))

@@ -17,7 +17,7 @@ use rustix::net::{
     SendAncillaryMessage, SendFlags, recvmsg, sendmsg,
 };
 use rustix::process::{Pid, PidfdFlags, pidfd_open};
-use shm_layout::{Credentials, Spin, peer_credentials};
+use shm_layout::{Credentials, Spin, peer_credentials, peer_groups};
 
 use crate::error::Error;
 use crate::link::MAX_MESSAGE_BYTES;
@@ -103,6 +103,11 @@ impl Socket {
 
     pub(crate) fn partner(&self) -> Credentials {
         self.partner
+    }
+
+    /// If the kernel cannot say, it is in none.
+    pub(crate) fn partner_groups(&self) -> Vec<u32> {
+        peer_groups(&self.lifeline.stream).unwrap_or_default()
     }
 
     /// Whether a partner that is still there has sent something that has not been received.

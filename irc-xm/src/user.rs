@@ -21,6 +21,8 @@ use crate::watcher::Watcher;
 /// How long a server rests when the process is out of descriptors or threads.
 const SHORTAGE_PAUSE: Duration = Duration::from_millis(50);
 
+type Guard = Box<dyn Fn(u32, &[u32]) -> bool + Send + Sync>;
+
 /// A name that others can connect to.
 ///
 /// Dropping it, as a panic does, is the same as [`clear`](Self::clear).
@@ -28,6 +30,7 @@ pub struct User {
     directory: Directory,
     name: String,
     listener: UnixListener,
+    guard: Option<Guard>,
     paths: Arc<Paths>,
     /// Each caller that has not been answered yet holds a clone.
     unanswered: Arc<()>,
@@ -48,10 +51,16 @@ impl User {
             directory,
             name,
             listener,
+            guard: None,
             paths,
             unanswered: Arc::default(),
             holdings: Mutex::new(Some((lock, watcher))),
         })
+    }
+
+    pub(crate) fn guarded_by(mut self, guard: Guard) -> Self {
+        self.guard = Some(guard);
+        self
     }
 
     /// The name, in upper case.
@@ -90,11 +99,18 @@ impl User {
                 }
                 accepted => accepted?.0,
             };
+            let socket = Socket::new(stream)?;
+            if self
+                .guard
+                .as_ref()
+                .is_some_and(|admits| !admits(socket.partner().uid, &socket.partner_groups()))
+            {
+                handshake::turn_away(&socket);
             // Beyond this many silent callers, the next is hung up on.
-            if Arc::strong_count(&self.unanswered) <= Logon::MAX_PATHS {
+            } else if Arc::strong_count(&self.unanswered) <= Logon::MAX_PATHS {
                 let (directory, paths) = (self.directory.clone(), Arc::clone(&self.paths));
                 return Ok(Incoming {
-                    socket: Socket::new(stream)?,
+                    socket,
                     directory,
                     paths,
                     _unanswered: Arc::clone(&self.unanswered),

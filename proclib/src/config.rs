@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use crate::access::AccessLists;
 use crate::exit::Exit;
 use crate::home::StructureId;
 use crate::name::Name;
@@ -28,6 +29,9 @@ pub struct Config {
     pub generic_name: Name,
     /// What the settings of the structures are called (IBM: the CFRM policy).
     pub policy: String,
+    /// Which other Unix users may use the group.
+    #[serde(skip_serializing_if = "is_default")]
+    pub access: AccessLists,
     /// The coupling facilities. One holds the structure, and the others stand by.
     #[serde(rename = "facility")]
     pub facilities: Vec<Facility>,

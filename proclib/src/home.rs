@@ -121,6 +121,12 @@ impl Home {
         &self.path
     }
 
+    /// Whether the caller is another Unix user, who cannot look inside.
+    pub fn is_foreign(&self) -> bool {
+        std::fs::read_dir(self.runtime(""))
+            .is_err_and(|error| error.kind() == io::ErrorKind::PermissionDenied)
+    }
+
     /// Where the durable data is.
     pub fn data(&self) -> PathBuf {
         self.path.join("data")

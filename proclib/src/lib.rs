@@ -3,6 +3,7 @@
 //! [`Config`] is the one model that every process reads. The crate takes its name from PROCLIB,
 //! the library in which a mainframe keeps such definitions.
 
+mod access;
 mod check;
 mod code_page;
 mod config;
@@ -18,6 +19,7 @@ mod text;
 mod toml_file;
 mod units;
 
+pub use access::{AccessLists, Rights};
 pub use code_page::CodePage;
 pub use config::{
     Config, Connection, Durability, Facility, Logons, Restart, Structure, Structures, System,

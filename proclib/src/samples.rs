@@ -35,6 +35,7 @@ impl Default for Config {
             terminals: Vec::new(),
             connections: Vec::new(),
             exits: Vec::new(),
+            access: Default::default(),
             listeners: Vec::new(),
             users: Vec::new(),
             physical_links: Vec::new(),

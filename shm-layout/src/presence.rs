@@ -23,18 +23,21 @@ pub struct Presence {
 impl Presence {
     /// Locks all of `bytes` in `file`, which may lie past its end. Returns `None` if one is taken.
     pub fn claim(file: &File, bytes: &[u64]) -> io::Result<Option<Self>> {
-        // Opening the file again makes a description of its own, even if the file is unlinked.
-        let path = format!("/proc/self/fd/{}", file.as_raw_fd());
-        let own = File::options().read(true).write(true).open(path)?;
+        Self::claim_through(&reopen(file)?, bytes)
+    }
+
+    /// As [`claim`](Self::claim), with a result of [`reopen`]. If it succeeds, every descriptor of
+    /// that must be closed.
+    pub fn claim_through(own: &File, bytes: &[u64]) -> io::Result<Option<Self>> {
         for &byte in bytes {
-            match lock_call(&own, libc::F_OFD_SETLK, libc::F_WRLCK, byte) {
+            match lock_call(own, libc::F_OFD_SETLK, libc::F_WRLCK, byte) {
                 Err(error) if matches!(error.raw_os_error(), Some(libc::EAGAIN | libc::EACCES)) => {
                     return Ok(None);
                 }
                 locked => locked?,
             };
         }
-        let page = MmapOptions::new().len(1).map_raw_read_only(&own)?;
+        let page = MmapOptions::new().len(1).map_raw_read_only(own)?;
         page.advise(Advice::DontFork)?;
         Ok(Some(Self { page: Some(page), owner: ForkGuard::new() }))
     }
@@ -47,6 +50,11 @@ impl Drop for Presence {
             std::mem::forget(self.page.take());
         }
     }
+}
+
+/// Opens `file` again, which makes a description of its own even if the file is unlinked.
+pub fn reopen(file: &File) -> io::Result<File> {
+    File::options().read(true).write(true).open(format!("/proc/self/fd/{}", file.as_raw_fd()))
 }
 
 /// Whether a [`Presence`] holds `byte` of `file`.

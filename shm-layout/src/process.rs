@@ -56,6 +56,33 @@ pub fn peer_credentials(socket: &UnixStream) -> io::Result<Credentials> {
     Ok(Credentials { pid: peer.pid.cast_unsigned(), uid: peer.uid, gid: peer.gid })
 }
 
+/// The groups, its own among them, that the process had which connected `socket`.
+pub fn peer_groups(socket: &UnixStream) -> io::Result<Vec<u32>> {
+    let mut groups: Vec<libc::gid_t> = Vec::new();
+    loop {
+        let mut len = size_of_val(&groups[..]) as libc::socklen_t;
+        // SAFETY: the descriptor is open, and `len` is the size of the buffer passed.
+        let status = unsafe {
+            libc::getsockopt(
+                socket.as_raw_fd(),
+                libc::SOL_SOCKET,
+                libc::SO_PEERGROUPS,
+                groups.as_mut_ptr().cast(),
+                &raw mut len,
+            )
+        };
+        let error = io::Error::last_os_error();
+        // If the buffer was too small, the kernel has said what it needs.
+        groups.resize(len as usize / size_of::<libc::gid_t>(), libc::gid_t::MAX);
+        if status == 0 {
+            groups.push(peer_credentials(socket)?.gid);
+            return Ok(groups);
+        } else if error.raw_os_error() != Some(libc::ERANGE) {
+            return Err(error);
+        }
+    }
+}
+
 /// A process id with what makes it unique: the namespace that it was seen from, and when the
 /// process started. The default value names no process.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

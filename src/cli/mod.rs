@@ -1,5 +1,6 @@
 //! The commands. This module is not part of the library's API.
 
+mod backup;
 mod bench;
 mod demo;
 mod exit;
@@ -7,17 +8,18 @@ mod filter;
 mod group;
 mod irc;
 mod lines;
+mod manuals;
+mod monitor;
 mod output;
 mod queues;
 mod settings;
-mod status;
 mod stored;
 mod structure;
 mod transactions;
 
 use std::process::ExitCode;
 
-use clap::{Args, Parser, Subcommand};
+use clap::{Args, CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use group::roles;
 use settings::Settings;
@@ -47,8 +49,12 @@ enum Command {
     Check(group::Check),
     /// Stop the group in good order
     Down,
-    /// Show the processes, the structure and the queues
-    Status,
+    /// Show the group's health, processes, structures and queues
+    Status(monitor::Status),
+    /// Watch the queues, rates and regions
+    Top(monitor::Top),
+    /// Print or serve metrics for Prometheus
+    Metrics(monitor::Metrics),
     /// Put messages on a queue
     Put(queues::Put),
     /// Print messages, and delete those that were printed
@@ -79,6 +85,16 @@ enum Command {
     Export(queues::Export),
     /// Put the messages of an export on a queue
     Import(queues::Import),
+    /// Copy the messages and the configuration to a new folder, while the group runs
+    Backup(backup::Backup),
+    /// Fill a new home from a backup
+    Restore(backup::Backup),
+    /// Write systemd units that run the group
+    Units(group::Units),
+    /// Write the manual pages and the shells' completions
+    Manuals(manuals::Manuals),
+    #[command(hide = true)]
+    Activate(group::Activate),
     /// Check the structure, the checkpoints and the log
     Verify,
     /// Print the log's records
@@ -130,7 +146,14 @@ pub fn sharedq() -> ExitCode {
         Command::Up(up) => up.run(settings),
         Command::Check(check) => check.run(settings),
         Command::Down => group::down(settings),
-        Command::Status => status::status(settings),
+        Command::Status(status) => status.run(settings),
+        Command::Top(top) => top.run(settings),
+        Command::Metrics(metrics) => metrics.run(settings),
+        Command::Backup(backup) => backup.make(settings),
+        Command::Restore(backup) => backup.restore(settings),
+        Command::Units(units) => units.run(settings),
+        Command::Manuals(manuals) => manuals.run(described::<Choice<Command>>("sharedq", about)),
+        Command::Activate(activate) => activate.run(settings),
         Command::Put(put) => put.run(settings),
         Command::Get(get) => get.run(settings),
         Command::Work(work) => work.run(settings),
@@ -144,7 +167,7 @@ pub fn sharedq() -> ExitCode {
         Command::Compile(compile) => compile.run(),
         Command::Batch(batch) => batch.run(settings),
         Command::Host(host) => host.run(),
-        Command::List => status::list(settings),
+        Command::List => monitor::list(settings),
         Command::Browse(browse) => browse.run(settings),
         Command::Purge(purge) => purge.run(settings),
         Command::Requeue(requeue) => requeue.run(settings),
@@ -191,13 +214,16 @@ pub fn irc_xm() -> ExitCode {
     launch("irc-xm", "List, serve, call and ping interregion users", irc::Irc::run)
 }
 
+fn described<T: Args>(name: &'static str, about: &'static str) -> clap::Command {
+    Invocation::<T>::command().name(name).about(about).long_about(None)
+}
+
 fn launch<T: Args>(
     name: &'static str,
     about: &'static str,
     run: impl FnOnce(T, &Settings) -> anyhow::Result<()>,
 ) -> ExitCode {
-    use clap::{CommandFactory, FromArgMatches};
-    let matches = Invocation::<T>::command().name(name).about(about).long_about(None).get_matches();
+    let matches = described::<T>(name, about).get_matches();
     let Invocation { arguments, settings } =
         Invocation::<T>::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
     exit::conclude(run(arguments, &settings), settings.supervised)

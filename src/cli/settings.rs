@@ -1,5 +1,6 @@
 //! The options that every command takes, and the kinds of value that several do.
 
+use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -40,6 +41,7 @@ impl Settings {
     pub(super) fn home(&self) -> Result<Home> {
         let (home, structure) = (self.group_home()?, self.structure.unwrap_or_default());
         if self.structure.is_some()
+            && !home.is_foreign()
             && !home.stored_structures().iter().any(|each| each.structure() == structure)
         {
             let known: Vec<_> =
@@ -55,7 +57,7 @@ impl Settings {
 
     /// The home for each structure that a command works on which by default takes them all.
     pub(super) fn homes(&self) -> Result<Vec<Home>> {
-        let (home, mut stored) = (self.home()?, self.group_home()?.stored_structures());
+        let (home, mut stored) = (self.home()?, self.own_home()?.stored_structures());
         stored.retain(|_| self.structure.is_none());
         Ok(if stored.is_empty() { vec![home] } else { stored })
     }
@@ -63,6 +65,17 @@ impl Settings {
     /// The home, for a command that concerns the whole group.
     pub(super) fn group_home(&self) -> Result<Home> {
         Ok(self.home.as_ref().map_or_else(Home::from_env, |path| Ok(Home::at(path)))?)
+    }
+
+    /// As `group_home`, for a command that works on the home's files.
+    pub(super) fn own_home(&self) -> Result<Home> {
+        let home = self.group_home()?;
+        anyhow::ensure!(
+            !home.is_foreign(),
+            "the home {:?} is another user's\n  help: run this as its owner",
+            home.path()
+        );
+        Ok(home)
     }
 
     pub(super) fn builder(&self) -> Result<Builder> {
@@ -90,4 +103,12 @@ pub(super) fn parse_duration(text: &str) -> Result<Duration, String> {
 pub(super) fn parse_id(text: &str) -> Result<u64, &'static str> {
     u64::from_str_radix(text.trim_start_matches("0x"), 16)
         .map_err(|_| "expected an id in hexadecimal, as `sharedq browse` shows it")
+}
+
+/// A port alone means loopback.
+pub(super) fn parse_address(text: &str) -> Result<SocketAddr, &'static str> {
+    let port = text.strip_prefix("localhost").unwrap_or(text).trim_start_matches(':');
+    text.parse()
+        .or_else(|_| format!("127.0.0.1:{port}").parse())
+        .map_err(|_| "expected a port, or an IP address and a port")
 }

@@ -70,7 +70,8 @@ fn members_as_they_come_off_a_mainframe_give_the_same_model() {
             .map(|(line, number)| format!("{line:72}{:08}\n", number * 100))
             .collect()
     }
-    let edits: [(&str, fn(&str) -> String); 5] = [
+    type Edit = fn(&str) -> String;
+    let edits: [(&str, Edit); 5] = [
         ("as it is", str::to_owned),
         ("sequence numbers", numbered),
         ("lower case", str::to_lowercase),

@@ -187,7 +187,8 @@ fn a_client_id_is_in_use_once_and_its_timer_or_its_connection_can_be_cancelled()
 fn each_wrong_or_unsupported_request_gets_its_status_and_harms_nobody() {
     let group = Group::new(HWS).started();
     let mut bystander = group.caller();
-    let cases: [(fn(&mut Vec<u8>), &str); 14] = [
+    type Harm = fn(&mut Vec<u8>);
+    let cases: [(Harm, &str); 14] = [
         (|bytes| bytes[0] = 0x7F, "04 04"),
         (|bytes| bytes[0] = 0x80, "04 05"),
         (|bytes| bytes[5] = 40, "04 06"),

@@ -1,7 +1,10 @@
 //! Tests with real processes and real signals. Each has a home of its own, and a deadline.
 
+mod access;
 mod appc;
+mod backup;
 mod chaos;
+mod clients;
 mod commands;
 mod compatibility;
 mod conversations;
@@ -19,7 +22,9 @@ mod jobs;
 mod languages;
 mod lifecycle;
 mod links;
+mod manual;
 mod model;
+mod monitoring;
 mod nats;
 mod online_change;
 mod ports;
@@ -31,6 +36,7 @@ mod recovery;
 mod scheduling;
 mod space;
 mod support;
+mod systemd;
 mod terminals;
 mod tn3270;
 mod transactions;

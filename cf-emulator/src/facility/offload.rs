@@ -67,6 +67,10 @@ impl Offload {
         if is_last || self.last_full_flush.elapsed() >= INTERVAL {
             (leaving, self.last_full_flush) = (0, Instant::now());
         }
+        // Pairs with the store in `await_offload`.
+        if connector.structure().header.requests.is_flush_wanted.swap(0, Ordering::Acquire) != 0 {
+            leaving = 0;
+        }
         let tail = connector.apply(|change| Ok(change.structure.log_tail()))?;
         if connector.structure().state() != State::Ready {
             return Ok(());

@@ -106,6 +106,12 @@ impl Structure {
         }
     }
 
+    /// Whether the disk has failed, or has no room for the next log file.
+    pub fn is_log_blocked(&self) -> bool {
+        self.ensure_log_works().is_err()
+            || self.header.published.log_refusal.load(Ordering::Relaxed) != 0
+    }
+
     /// Stops all changes, because a write to the log has failed.
     pub(crate) fn fail_log(&self, cause: &std::io::Error) {
         let errno = cause.raw_os_error().unwrap_or(rustix::io::Errno::IO.raw_os_error());

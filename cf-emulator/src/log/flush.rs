@@ -6,6 +6,7 @@
 
 use std::io;
 use std::sync::atomic::Ordering;
+use std::time::Instant;
 
 use proclib::Durability;
 use shm_layout::crash_point;
@@ -71,6 +72,9 @@ impl Connector {
         let is_covered = || {
             Ok(structure.log_flushed() >= position || structure.ensure_in_use().map(|()| false)?)
         };
+        if structure.store.is_lent() {
+            return self.await_offload(position, is_covered);
+        }
         let Some(_latch) = take_writer_latch(structure, self, position, is_covered)? else {
             return Ok(());
         };
@@ -78,6 +82,26 @@ impl Connector {
         let tail = self.lock()?.structure.log_tail();
         structure.header.flush.rounds.reach(tail);
         self.writer.write_out(structure, tail, tail.saturating_sub(leaving))
+    }
+
+    /// A connector that cannot open the log's files has the facility write them.
+    #[cold]
+    fn await_offload(
+        &self,
+        position: u64,
+        is_covered: impl Fn() -> Result<bool, Error>,
+    ) -> Result<(), Error> {
+        let (structure, since) = (&*self.structure, Instant::now());
+        let (rounds, requests) = (&structure.header.flush.rounds, &structure.header.requests);
+        while !is_covered()? {
+            structure.ensure_log_works()?;
+            self.check_patience(since, "the coupling facility has not written the log")?;
+            // Pairs with the swap in the offload's round.
+            requests.is_flush_wanted.store(1, Ordering::Release);
+            requests.offload.post();
+            rounds.await_end(position, PROBE_INTERVAL, || structure.log_flushed() < position);
+        }
+        Ok(())
     }
 
     /// Flushes what a structure that has been given up still has, as far as that is intact.

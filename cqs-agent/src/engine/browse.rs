@@ -199,5 +199,7 @@ fn structure_status(change: &Change<'_>) -> StructureStatus {
         log_unflushed: structure.log_tail().saturating_sub(structure.log_flushed()),
         log_since_checkpoint: structure.log_since_checkpoint(),
         connections: structure.connectors().count() as u32,
+        puts: change.puts(),
+        is_log_blocked: structure.is_log_blocked(),
     }
 }

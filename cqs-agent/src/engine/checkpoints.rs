@@ -27,6 +27,11 @@ impl Engine {
     /// Has every queue server take a system checkpoint, and waits for the first.
     pub(super) fn await_system_checkpoint(&mut self) -> Result<(), Error> {
         let (tail, structure, start) = (self.log_tail()?, self.structure(), Instant::now());
+        if structure.store().is_lent() {
+            return Err(Error::Denied(
+                "this user cannot see the system checkpoints\n  help: use `--access svc`".into(),
+            ));
+        }
         structure.request_system_checkpoints();
         structure.wake_everyone();
         while SystemCheckpoint::highest_position(structure.store()) <= tail {

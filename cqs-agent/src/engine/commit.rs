@@ -16,7 +16,7 @@ use crate::unit::{Acknowledge, Outcome};
 /// What can be learned of a unit before the latch is taken.
 #[derive(Clone, Copy, Default)]
 struct Survey {
-    has_puts: bool,
+    puts: u32,
     consumes: bool,
     has_marks: bool,
     has_unlogged_bytes: bool,
@@ -54,7 +54,7 @@ impl Engine {
         };
         let payload = self.connector.structure().payload(logged);
         let purpose =
-            if survey.has_puts && !survey.consumes { Purpose::Produce } else { Purpose::Consume };
+            if survey.puts != 0 && !survey.consumes { Purpose::Produce } else { Purpose::Consume };
         let attempt = self.connector.apply(|change| {
             let position = change.next_position(logged.len());
             let mut commit = Commit { change, purpose, needs_flush: false };
@@ -141,7 +141,7 @@ impl Survey {
         for op in Ops::of(ops) {
             match op {
                 Op::Put(put) => {
-                    survey.has_puts = true;
+                    survey.puts += 1;
                     survey.has_unlogged_bytes |= put.flags & NONRECOVERABLE != 0;
                 }
                 Op::Mark { .. } => survey.has_marks = true,
@@ -186,7 +186,8 @@ impl<'s> Commit<'_, 's> {
                 return Ok(refusal);
             }
         }
-        if survey.has_puts {
+        if survey.puts != 0 {
+            self.change.count_puts(survey.puts);
             self.change.check_room(self.purpose)?;
             self.change.check_threshold()?;
         }

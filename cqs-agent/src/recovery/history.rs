@@ -100,7 +100,7 @@ pub fn read_log(
 }
 
 /// If a structure is in use, flushes its log and returns where that ends.
-fn flush_live_log(store: &Arc<Store>) -> Option<u64> {
+pub(super) fn flush_live_log(store: &Arc<Store>) -> Option<u64> {
     let structure = Arc::new(
         Structure::find(store).ok().filter(|structure| structure.state() == State::Ready)?,
     );

@@ -4,6 +4,7 @@
 //! checkpoint, verifying and salvaging all start from that image, and none of them trusts the
 //! shared memory.
 
+mod backup;
 mod checkpoint;
 mod data_set;
 mod history;
@@ -13,6 +14,7 @@ mod salvage;
 mod system_checkpoint;
 mod verify;
 
+pub use backup::back_up;
 pub(crate) use checkpoint::{stored_bytes, take_checkpoint};
 pub use history::{LogEntry, RECORD_TYPES, read_log};
 pub(crate) use load::load;

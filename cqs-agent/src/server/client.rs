@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use cf_emulator::{Profile, State};
 use irc_xm::Link;
-use proclib::{ExitPoint, Name};
+use proclib::{ExitPoint, Name, Rights};
 use serde_json::json;
 use shm_layout::ProcessIdentity;
 
@@ -15,7 +15,7 @@ use crate::engine::Engine;
 use crate::error::Error;
 use crate::message::Release;
 use crate::protocol::{Hello, Reply, Request, VERSION, Welcome};
-use crate::terms::Terms;
+use crate::terms::{Function, Terms};
 
 const HELLO_PATIENCE: Duration = Duration::from_secs(5);
 
@@ -23,9 +23,10 @@ pub(super) fn serve(server: &Server, mut link: Link) {
     let Ok(hello) = link.receive_value::<Hello>(Some(HELLO_PATIENCE)) else {
         return;
     };
-    match admit(server, &mut link, &hello) {
+    let rights = crate::guests::rights_at(&link, &server.access);
+    match admit(server, &mut link, &hello, rights) {
         Ok(Some(mut engine)) => {
-            if serve_requests(server, &mut link, &mut engine).is_err() {
+            if serve_requests(server, &mut link, &mut engine, Screen::new(rights)).is_err() {
                 // If this fails too, the housekeeper clears up once the engine is dropped.
                 let _ = engine.disconnect(Release::Fail);
             }
@@ -37,7 +38,12 @@ pub(super) fn serve(server: &Server, mut link: Link) {
 }
 
 /// Answers a hello. Returns the engine that will work for an SVC client.
-fn admit(server: &Server, link: &mut Link, hello: &Hello) -> Result<Option<Engine>, Error> {
+fn admit(
+    server: &Server,
+    link: &mut Link,
+    hello: &Hello,
+    rights: Rights,
+) -> Result<Option<Engine>, Error> {
     let (caller, name) = (link.partner(), server.system.server());
     if hello.version != VERSION {
         return Err(Error::Denied(format!(
@@ -45,19 +51,31 @@ fn admit(server: &Server, link: &mut Link, hello: &Hello) -> Result<Option<Engin
             hello.version
         )));
     }
-    if ![0, rustix::process::geteuid().as_raw()].contains(&caller.uid) {
+    if !rights.svc {
         return Err(Error::Denied(format!(
-            "user {} may not use this group\n  help: run as the user who owns the home",
+            "user {} may not use the queues\n  help: ask the group's owner for an entry in `svc` of [access]",
             caller.uid
         )));
+    } else if !rights.is_owner && (hello.system.is_some() || hello.function != Function::Ordinary) {
+        return Err(Error::Denied("only the owner's processes can work for a system\n  help: connect as an ordinary client".into()));
     }
     let structure = server.ready_structure()?;
     let (system, process) =
         (hello.system.unwrap_or(name.padded()), ProcessIdentity::of(caller.pid));
-    if hello.wants_xm && server.system.xm {
-        let welcome =
-            Welcome::Xm { system, process: (process.pid, process.namespace, process.started) };
-        link.send_value_with(&Ok::<_, Error>(welcome), &[structure.file().as_fd()])?;
+    if hello.wants_xm && server.system.xm && rights.xm {
+        let lent = (!rights.is_owner)
+            .then(|| structure.store().lend())
+            .transpose()
+            .map_err(irc_xm::Error::from)?;
+        let (loan, files) = lent.unzip();
+        let welcome = Welcome::Xm {
+            system,
+            process: (process.pid, process.namespace, process.started),
+            loan,
+        };
+        let descriptors: Vec<_> =
+            files.iter().flatten().chain([structure.file()]).map(AsFd::as_fd).collect();
+        link.send_value_with(&Ok::<_, Error>(welcome), &descriptors)?;
         announce(server, link, hello, "connect", "xm");
         return Ok(None);
     }
@@ -68,10 +86,10 @@ fn admit(server: &Server, link: &mut Link, hello: &Hello) -> Result<Option<Engin
         client: Some(process),
     };
     let engine = Engine::join(structure, None, Profile::of_this_process(system), terms)?;
-    let why_not_xm = if hello.wants_xm {
-        format!("{name} has `xm = false`")
-    } else {
-        "the SVC path was asked for".into()
+    let why_not_xm = match (hello.wants_xm, rights.xm) {
+        (false, _) => "the SVC path was asked for".into(),
+        (true, false) => format!("user {} is not in `xm` of [access]", caller.uid),
+        (true, true) => format!("{name} has `xm = false`"),
     };
     // If the client has gone, the first receive finds that out.
     let _ = link.send_value(&Ok::<_, Error>(Welcome::Svc { why_not_xm }));
@@ -91,8 +109,8 @@ fn serve_requests(
     server: &Server,
     link: &mut Link,
     engine: &mut Engine,
+    mut screen: Screen,
 ) -> Result<(), irc_xm::Error> {
-    let mut screen = Screen::default();
     loop {
         let request: Request<'_> = link.receive_value(None)?;
         let reply = screen.check(&request).and_then(|()| answer(server, link, engine, &request));

@@ -19,7 +19,7 @@ use cf_emulator::crew::{OnReady, for_each_structure};
 use cf_emulator::members::{Role, Seat};
 use cf_emulator::{State, Store, Structure};
 use parking_lot::{Condvar, Mutex};
-use proclib::{Config, ExitPoint, Home, Name, System};
+use proclib::{AccessLists, Config, ExitPoint, Home, Name, System};
 use serde_json::json;
 use user_code::Exits;
 
@@ -36,6 +36,7 @@ const SLOW_ALLOCATION_POLL: Duration = Duration::from_millis(100);
 struct Server {
     home: Home,
     system: System,
+    access: AccessLists,
     system_checkpoint_after: u64,
     /// Whether the final system checkpoint has been taken. No other may follow it, or run beside it.
     is_closed: Mutex<bool>,
@@ -62,6 +63,9 @@ pub fn run(
     };
     let membership = Seat::new(Role::QueueServer, name).take(home)?;
     crate::mark_stopped(home, false);
+    for name in config.access.unknown_names() {
+        tracing::warn!("{name:?} is on an access list, and is no user or group of this machine");
+    }
     let exits = Arc::new(Exits::new(config, system.name));
     exits.tell(ExitPoint::StartStop, || json!({ "event": "start", "cqs": name }));
     let duty = Duty { config, system, exits: &exits, is_cold, stop };
@@ -99,16 +103,18 @@ fn serve(home: &Home, duty: Duty<'_>, on_ready: OnReady<'_>) -> Result<(), Error
     let server = Arc::new(Server {
         home: home.clone(),
         system: system.clone(),
+        access: config.access.clone(),
         system_checkpoint_after: definition.system_checkpoint_after,
         is_closed: Mutex::new(false),
         announcer: exits::Announcer::start(Arc::clone(exits), name, definition.name),
         current: Mutex::new(None),
         changed: Condvar::new(),
     });
-    let user =
-        protocol::directory(home).logon(name.as_str(), irc_xm::Logon::open().without_xm())?;
-    let serving = Arc::clone(&server);
-    std::thread::spawn(move || user.serve(move |link| client::serve(&serving, link)));
+    let (directory, serving) = (protocol::directory(home), Arc::clone(&server));
+    let user = directory.logon(name.as_str(), irc_xm::Logon::open().without_xm())?;
+    let serve = move |link| client::serve(&serving, link);
+    crate::guests::open_door(&directory, name, &config.access, serve.clone());
+    std::thread::spawn(move || user.serve(serve));
 
     let mut housekeeper = housekeeper::Housekeeper::new(&server, on_ready, is_cold, stop);
     while let Some(structure) = await_allocation(home, stop) {

@@ -4,6 +4,7 @@
 use std::collections::HashMap;
 
 use cf_emulator::log::MAX_PAYLOAD_BYTES;
+use proclib::Rights;
 
 use crate::error::Error;
 use crate::limits::{ENTRY_BYTES, MESSAGE_BYTES, PREFIX_BYTES, UNIT_OPERATIONS};
@@ -23,9 +24,14 @@ struct Staged {
 #[derive(Default)]
 pub(super) struct Screen {
     staged: HashMap<u64, Staged>,
+    rights: Rights,
 }
 
 impl Screen {
+    pub(super) fn new(rights: Rights) -> Self {
+        Self { rights, ..Self::default() }
+    }
+
     pub(super) fn check(&self, request: &Request<'_>) -> Result<(), Error> {
         let is_valid = match request {
             Request::Commit { ops, .. } => {
@@ -42,6 +48,11 @@ impl Screen {
                     && staged.is_some_and(|staged| {
                         staged.flags == *flags && staged.len < MESSAGE_BYTES + PREFIX_BYTES
                     })
+            }
+            Request::Checkpoint | Request::SystemCheckpoint | Request::ResolveHeld { .. }
+                if !self.rights.commands =>
+            {
+                return Err(Error::Denied("that is an operator's request\n  help: ask the group's owner for an entry in `commands` of [access]".into()));
             }
             _ => true,
         };

@@ -152,16 +152,17 @@ impl Connection {
                 return Ok(Route::Svc { link: Box::new(link), why_not_xm });
             }
             Welcome::Svc { why_not_xm } => why_not_xm,
-            Welcome::Xm { system, process: (pid, namespace, started) } => match self.map(&mut link)
-            {
-                Ok(structure) => {
-                    return self.join(
-                        structure,
-                        Profile::new(system, ProcessIdentity { pid, namespace, started }),
-                    );
+            Welcome::Xm { system, process: (pid, namespace, started), loan } => {
+                match self.map(&mut link, loan) {
+                    Ok(structure) => {
+                        return self.join(
+                            structure,
+                            Profile::new(system, ProcessIdentity { pid, namespace, started }),
+                        );
+                    }
+                    Err(reason) => format!("the structure cannot be mapped: {reason}"),
                 }
-                Err(reason) => format!("the structure cannot be mapped: {reason}"),
-            },
+            }
         };
         if access == Access::Xm {
             return Err(Error::Denied(format!(
@@ -186,10 +187,16 @@ impl Connection {
         Ok((link, welcome))
     }
 
-    fn map(&self, link: &mut Link) -> Result<Structure, String> {
-        let segment = link.take_descriptors().pop().ok_or("its descriptor did not arrive")?;
-        let store = Store::open(&self.home).map_err(|error| error.to_string())?;
-        Structure::open(Arc::new(store), File::from(segment)).map_err(|error| error.to_string())
+    fn map(&self, link: &mut Link, loan: Option<(u32, u32)>) -> Result<Structure, String> {
+        const MISSING: &str = "its descriptor did not arrive";
+        let mut files: Vec<_> = link.take_descriptors().into_iter().map(File::from).collect();
+        let segment = files.pop().ok_or(MISSING)?;
+        let store = match loan {
+            Some(loan) => Store::borrow(&self.home, loan, files.try_into().map_err(|_| MISSING)?)
+                .map_err(|error| error.to_string())?,
+            None => Store::open(&self.home).map_err(|error| error.to_string())?,
+        };
+        Structure::open(Arc::new(store), segment).map_err(|error| error.to_string())
     }
 
     fn join(&self, structure: Structure, profile: Profile) -> Result<Route, Error> {

@@ -15,7 +15,7 @@ use proclib::{Home, Name};
 use shm_layout::ForkGuard;
 
 use connection::Connection;
-pub use patience::{Patience, is_running, is_stopped, mark_stopped};
+pub use patience::{Patience, is_running, is_stopped, mark_stopped, set_interrupt_check};
 
 use crate::error::Error;
 use crate::limits::millis;

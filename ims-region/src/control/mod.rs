@@ -20,10 +20,10 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use cf_emulator::members::{Membership, Role, Seat};
-use cqs_agent::{Access, Function, QueueName};
+use cqs_agent::{Access, Function, QueueName, guests};
 use irc_xm::Link;
 use parking_lot::Mutex;
-use proclib::{Config, Home, Logons, Name};
+use proclib::{Config, Home, Logons, Name, Rights};
 
 pub use restart::Start;
 
@@ -81,10 +81,16 @@ impl Control {
             return Ok(());
         };
         let _sessions = remote::start(self)?;
-        let user =
-            protocol::directory(&site.home).logon(site.name().as_str(), irc_xm::Logon::open())?;
-        let control = Arc::clone(self);
-        std::thread::spawn(move || user.serve(move |link| control.serve(link)));
+        let (directory, control) = (protocol::directory(&site.home), Arc::clone(self));
+        let user = directory.logon(site.name().as_str(), irc_xm::Logon::open())?;
+        let serve = move |link| control.serve(link);
+        guests::open_door(
+            &directory,
+            site.name(),
+            &site.view()?.catalog.config.access,
+            serve.clone(),
+        );
+        std::thread::spawn(move || user.serve(serve));
         membership.announce_ready()?;
         let (mut sweeper, mut printers) =
             (fast_path::Sweeper::new(site), printer::Printers::default());
@@ -126,9 +132,15 @@ impl Control {
         let Ok(greeting) = link.receive_value::<Greeting>(Some(GREETING_PATIENCE)) else {
             return;
         };
-        let _ = match (self.welcome(&greeting), greeting.caller) {
+        let rights = self.admit(&link, &greeting.caller);
+        let _ = match (
+            rights.and_then(|rights| self.welcome(&greeting).map(|()| rights)),
+            greeting.caller,
+        ) {
             (Err(refusal), _) => link.send_value(&Err::<(), _>(refusal)),
-            (_, Caller::Terminal(identity)) => terminal::serve(self, &mut link, identity),
+            (Ok(rights), Caller::Terminal(identity)) => {
+                terminal::serve(self, &mut link, identity, rights)
+            }
             (_, Caller::Region(post)) => regions::serve(self, &mut link, post),
             (_, Caller::FastPath { program, region }) => {
                 fast_path::serve(self, &mut link, program, region)
@@ -137,6 +149,28 @@ impl Control {
                 link.send_value(&command::for_operator(self, &text, asker).map_err(Refusal::from))
             }
         };
+    }
+
+    /// Whether the caller's Unix user may be what it says that it is.
+    fn admit(&self, link: &Link, caller: &Caller) -> Result<Rights, Refusal> {
+        let rights = guests::rights_at(link, &self.site.view()?.catalog.config.access);
+        let (is_allowed, act, remedy) = match caller {
+            Caller::Terminal(_) => (
+                rights.svc,
+                "be a terminal",
+                "ask the group's owner for an entry in `svc` of [access]",
+            ),
+            Caller::Operator { asker: None, .. } => {
+                (rights.commands, "enter commands", command::ASK_FOR_THE_RIGHT)
+            }
+            _ => {
+                (rights.is_owner, "act as a part of the group", "run as the user who owns the home")
+            }
+        };
+        let refusal = || format!("user {} may not {act}\n  help: {remedy}", link.partner().uid);
+        is_allowed
+            .then_some(rights)
+            .ok_or_else(|| Refusal::Queues(cqs_agent::Error::Denied(refusal())))
     }
 
     /// Whether this is the system that the caller wants.

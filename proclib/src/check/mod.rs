@@ -14,6 +14,7 @@ use crate::units::show_size;
 
 const SYSTEMS: RangeInclusive<usize> = 1..=32;
 const MAX_REGIONS: u64 = 99;
+const ACCESS_ENTRIES: usize = 1000;
 const FACILITIES: RangeInclusive<usize> = 1..=8;
 const LOG_BUFFER: RangeInclusive<u64> = MIB..=1024 * MIB;
 const CHECKPOINT_AFTER: RangeInclusive<u64> = MIB..=64 * 1024 * MIB;
@@ -45,6 +46,7 @@ pub(crate) fn problems(config: &Config) -> Vec<Problem> {
     let systems = problems.check_systems(config);
     problems.check_resources(config, &systems);
     problems.check_network(config, &systems);
+    problems.check_access(config);
     problems.unique("connection", "name", config.connections.iter().map(|each| each.name));
     for (index, connection) in config.connections.iter().enumerate() {
         problems.within(&format!("connection.{index}"), "sessions", connection.sessions, 1..=4096);
@@ -55,6 +57,29 @@ pub(crate) fn problems(config: &Config) -> Vec<Problem> {
 impl Problems {
     fn add(&mut self, setting: String, cause: impl Into<String>, remedy: impl Into<String>) {
         self.0.push(Problem { setting, cause: cause.into(), remedy: remedy.into() });
+    }
+
+    fn check_access(&mut self, config: &Config) {
+        for (list, index, entry) in config.access.entries() {
+            let (setting, name) =
+                (format!("access.{list}.{index}"), entry.strip_prefix('@').unwrap_or(entry));
+            if index == ACCESS_ENTRIES {
+                self.add(
+                    setting,
+                    format!("an access list has at most {ACCESS_ENTRIES} entries"),
+                    "name a group",
+                );
+            } else if !(1..=255).contains(&name.len())
+                || name.contains(|each: char| each.is_control() || ":,*".contains(each))
+                || name.trim() != name
+            {
+                self.add(
+                    setting,
+                    "that is not the name of a user or a group",
+                    "write one name or number in each entry, with @ before a group's",
+                );
+            }
+        }
     }
 
     fn check_facilities(&mut self, config: &Config) -> HashSet<Name> {

@@ -11,6 +11,7 @@ mod policy;
 mod programs;
 mod psb;
 mod report;
+mod security;
 mod stage1;
 mod structures;
 mod supplement;

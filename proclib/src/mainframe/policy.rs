@@ -7,6 +7,7 @@ use super::cards::free_form;
 use super::keywords::Keywords;
 use super::library::{Kind, Library};
 use super::report::{Report, Span};
+use super::security::Profiles;
 use super::syntax::{Param, Remarks, Word};
 use crate::config::{Config, Connection};
 use crate::name::Name;
@@ -59,8 +60,7 @@ pub(super) struct Policies {
     /// The one that is in force.
     pub(super) cfrm: Option<Cfrm>,
     pub(super) streams: BTreeMap<String, LogStream>,
-    /// The structures that RACF profiles name.
-    pub(super) protected: Vec<Word>,
+    pub(super) profiles: Profiles,
 }
 
 #[derive(Default)]
@@ -70,7 +70,6 @@ struct Reader {
     /// Each connection under the name that its sessions know it by.
     connections: BTreeMap<String, (Connection, Span)>,
     sessions: Vec<(Word, u32)>,
-    permitted: Vec<Word>,
 }
 
 pub(super) fn read(library: &Library, config: &mut Config, report: &mut Report<'_>) -> Policies {
@@ -133,21 +132,7 @@ impl Reader {
                     .extend(keywords.needed("NAME", report).map(|name| (name.text, stream)));
                 idle = "DUPLEXMODE STG_SIZE LS_SIZE LS_DATACLAS LS_STORCLAS LS_MGMTCLAS STG_DATACLAS STG_STORCLAS STG_MGMTCLAS HLQ EHLQ RETPD AUTODELETE DASDONLY";
             }
-            "RDEF" | "PERMIT" | "PE" => {
-                let profile = keywords
-                    .positional()
-                    .into_iter()
-                    .map(|param| param.value)
-                    .find(|word| word.text.starts_with("CQSSTR."));
-                let structure = profile
-                    .map(|word| Word { text: word.text["CQSSTR.".len()..].to_owned(), ..word });
-                if verb == "RDEF" { &mut self.policies.protected } else { &mut self.permitted }
-                    .extend(structure);
-                return report.note(
-                    span,
-                    "RDEFINE and PERMIT have no effect: only the home's owner and root can connect",
-                );
-            }
+            "RDEF" | "PERMIT" | "PE" => return self.policies.profiles.read(verb, keywords, report),
             "DEF CONNECTION" => {
                 self.connection(&mut keywords, report);
                 idle = "GROUP DESCRIPTION PROTOCOL CONNTYPE SINGLESESS DATASTREAM RECORDFORMAT QUEUELIMIT MAXQTIME AUTOCONNECT INSERVICE ATTACHSEC BINDSECURITY USEDFLTUSER SECURITYNAME XLNACTION";
@@ -278,11 +263,6 @@ impl Reader {
                     .connections
                     .push(Connection { sessions: connection.sessions.max(1), ..connection });
             }
-        }
-        let protected: std::collections::HashSet<_> =
-            self.policies.protected.iter().map(|word| &word.text).collect();
-        for word in self.permitted.iter().filter(|word| !protected.contains(&word.text)) {
-            report.note(word.span, format!("no RDEFINE has the profile CQSSTR.{}", word.text));
         }
         let overrides = free_form(library, &library.overrides(), Remarks::None, report);
         let wanted =

@@ -140,14 +140,6 @@ pub(super) fn define(
             *durability = Durability::Memory;
         }
     }
-    for word in policies.protected.iter().filter(|word| !word.text.contains(['*', '%'])) {
-        if !names.iter().flatten().any(|name| name.text == word.text) {
-            report.note(
-                word.span,
-                format!("the profile CQSSTR.{} is for no structure of the group", word.text),
-            );
-        }
-    }
     let listed = [&structures.msgq, &structures.emhq]
         .into_iter()
         .flat_map(|structure| &structure.preference);
@@ -157,6 +149,7 @@ pub(super) fn define(
     if !facilities.is_empty() {
         config.facilities = facilities.into_iter().map(Facility::new).collect();
     }
+    policies.profiles.grant(config, report);
 }
 
 fn suggestion<'k>(

@@ -4,6 +4,7 @@ use serde::Deserialize;
 
 use super::library::Library;
 use super::report::Report;
+use crate::access::AccessLists;
 use crate::config::Config;
 use crate::network::{Listener, PhysicalLink, Remote, User};
 use crate::toml_file::{ConfigError, parse, read_toml};
@@ -11,6 +12,7 @@ use crate::toml_file::{ConfigError, parse, read_toml};
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 struct Supplement {
+    access: AccessLists,
     listener: Vec<Listener>,
     user: Vec<User>,
     /// Each gives the MSPLINK of its name an address.
@@ -27,6 +29,8 @@ pub(super) fn add(
     if library.folder.is_absolute() && path.exists() {
         let found: Supplement = parse(&read_toml(&path)?, &path.display().to_string())?;
         (config.listeners, config.users) = (found.listener, found.user);
+        config.access.svc.extend(found.access.svc);
+        (config.access.xm, config.access.commands) = (found.access.xm, found.access.commands);
         config.remotes.extend(found.remote);
         for line in found.physical_link {
             match config.physical_links.iter_mut().find(|known| known.name == line.name) {

@@ -73,7 +73,7 @@ impl Gateway {
 }
 
 /// Its first transaction, which logs it on, is not timed.
-fn connect(address: SocketAddr) -> Result<TcpStream> {
+pub(super) fn connect(address: SocketAddr) -> Result<TcpStream> {
     let mut client = TcpStream::connect(address)?;
     client.set_nodelay(true)?;
     keep_busy(std::slice::from_mut(&mut client), Instant::now()).map(|_| client)

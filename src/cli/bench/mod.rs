@@ -4,6 +4,7 @@ mod gateway;
 mod irc;
 mod pauses;
 mod queue;
+mod soak;
 mod transactions;
 mod worker;
 
@@ -26,6 +27,8 @@ pub(super) enum Bench {
     Irc(irc::Irc),
     /// Time the pauses that a checkpoint, a dead latch holder and a recovery cause
     Pauses(pauses::Pauses),
+    /// Run a mixed load for a long time, and show what the group holds of memory, descriptors and disk
+    Soak(soak::Soak),
     /// One client process of the other benchmarks
     #[command(hide = true)]
     Worker(worker::Worker),
@@ -39,6 +42,7 @@ impl Bench {
             Self::Gateway(gateway) => gateway.run(settings),
             Self::Irc(irc) => irc.run(settings),
             Self::Pauses(pauses) => pauses.run(settings),
+            Self::Soak(soak) => soak.run(settings),
             Self::Worker(worker) => worker.run(settings),
         }
     }

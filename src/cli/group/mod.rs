@@ -1,10 +1,12 @@
 //! Starting and stopping a group.
 
 mod check;
+mod logging;
 mod network;
 pub(super) mod roles;
 mod stop;
 mod supervisor;
+mod systemd;
 mod temporary;
 mod up;
 
@@ -18,6 +20,7 @@ pub(super) use check::Check;
 pub(super) use network::{Named, password};
 pub(super) use roles::allow_many_descriptors;
 pub(super) use stop::down;
+pub(super) use systemd::{Activate, Units};
 pub(super) use temporary::TemporaryGroup;
 pub(super) use up::Up;
 

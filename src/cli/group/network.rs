@@ -4,14 +4,15 @@ use std::io::{BufRead, IsTerminal, Read};
 use std::net::SocketAddr;
 
 use anyhow::{Result, anyhow};
+use cf_emulator::members::{Role, Seat};
 use ims_region::coupling::{self, Carrier, Handler};
 use proclib::{Config, Listener, Name, PhysicalLink, Protocol};
 use rustix::termios::{LocalModes, OptionalActions, tcgetattr, tcsetattr};
 
-use super::roles::{Definitions, become_server};
+use super::roles::{Definitions, become_member};
 use crate::cli::exit::{Exit, WRONG_USAGE};
 use crate::cli::output::{emit, remark};
-use crate::cli::settings::Settings;
+use crate::cli::settings::{Settings, parse_address};
 
 const PASSWORD_BYTES: usize = 100;
 
@@ -35,13 +36,6 @@ pub(super) struct Ports {
     tn3270: Option<SocketAddr>,
 }
 
-fn parse_address(text: &str) -> Result<SocketAddr, &'static str> {
-    let port = text.strip_prefix("localhost").unwrap_or(text).trim_start_matches(':');
-    text.parse()
-        .or_else(|_| format!("127.0.0.1:{port}").parse())
-        .map_err(|_| "expected a port, or an IP address and a port")
-}
-
 impl Ports {
     pub(super) fn add_to(&self, config: &mut Config) -> Result<()> {
         for (name, protocol, address) in [
@@ -58,7 +52,8 @@ impl Ports {
 
 impl Named {
     pub(in crate::cli) fn run_gateway(self, settings: &Settings) -> Result<()> {
-        let (home, stop) = (settings.group_home()?, become_server(self.name)?);
+        let (home, stop) =
+            (settings.group_home()?, become_member(settings, Seat::new(Role::Gateway, self.name))?);
         Ok(gateway::run(
             &home,
             self.name,
@@ -69,7 +64,8 @@ impl Named {
     }
 
     pub(in crate::cli) fn run_link(self, settings: &Settings) -> Result<()> {
-        let (home, stop) = (settings.group_home()?, become_server(self.name)?);
+        let (home, stop) =
+            (settings.group_home()?, become_member(settings, Seat::new(Role::Link, self.name))?);
         Ok(coupling::run(
             &home,
             self.name,

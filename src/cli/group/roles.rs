@@ -6,14 +6,12 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
 use anyhow::Result;
-use cf_emulator::members::{self, Role};
+use cf_emulator::members::{self, Role, Seat};
 use ims_region::control::Start;
 use ims_region::definitions;
 use ims_region::region::Work;
 use proclib::{ConfigError, Durability, Home, Name, Reading, Source};
 use rustix::process::{Resource, getrlimit, setrlimit};
-use tracing_subscriber::fmt::format::Writer;
-use tracing_subscriber::fmt::time::FormatTime;
 
 use crate::cli::exit::{Exit, WRONG_USAGE};
 use crate::cli::settings::Settings;
@@ -76,12 +74,24 @@ pub(in crate::cli) struct Region {
     /// Its number within that system
     #[arg(long, default_value_t = 1, value_parser = clap::value_parser!(u32).range(1..=999))]
     number: u32,
+    /// Both of those, as `status` shows them
+    #[arg(long, value_name = "ID.NUMBER", conflicts_with_all = ["ims", "number"], value_parser = parse_region)]
+    name: Option<(Name, u32)>,
     /// The classes that it serves, best first [default: as the configuration has it, else all]
     #[arg(long, value_name = "N,N", value_delimiter = ',', value_parser = clap::value_parser!(u32).range(1..=999))]
     classes: Vec<u32>,
     /// Make it a Fast Path region for this program
     #[arg(long, value_name = "PROGRAM", conflicts_with = "classes")]
     fast_path: Option<Name>,
+}
+
+fn parse_region(text: &str) -> Result<(Name, u32), &'static str> {
+    let parts = text
+        .split_once('.')
+        .and_then(|(system, number)| system.parse().ok().zip(number.parse().ok()));
+    parts
+        .filter(|(_, number)| (1..=999).contains(number))
+        .ok_or("expected a system, a dot and a number from 1 to 999")
 }
 
 impl Definitions {
@@ -115,7 +125,12 @@ impl Facility {
                 ),
             ));
         }
-        Ok(cf_emulator::facility::run(&home, &config, name, &*become_server(name)?)?)
+        Ok(cf_emulator::facility::run(
+            &home,
+            &config,
+            name,
+            &*become_member(settings, Seat::new(Role::Facility, name))?,
+        )?)
     }
 }
 
@@ -124,7 +139,13 @@ impl QueueServer {
         let home = settings.group_home()?;
         let Reading { config, server, .. } = self.definitions.read_or_join(&home)?;
         let name = self.name.or(server).unwrap_or(config.generic_name);
-        Ok(cqs_agent::server::run(&home, &config, name, self.cold, &*become_server(name)?)?)
+        Ok(cqs_agent::server::run(
+            &home,
+            &config,
+            name,
+            self.cold,
+            &*become_member(settings, Seat::new(Role::QueueServer, name))?,
+        )?)
     }
 }
 
@@ -135,11 +156,15 @@ impl Control {
             || Ok::<_, anyhow::Error>(self.definitions.read_or_join(&home)?.system),
             Ok,
         )?;
-        if !settings.supervised && !has_supervisor(&home) {
+        let is_activated =
+            self.definitions.source() == Source::File(definitions::active_path(&home));
+        if !settings.supervised && !has_supervisor(&home) && !is_activated {
             definitions::note_source(&home, &self.definitions.source())?;
         }
-        let (read, stop) =
-            (|| Ok(self.definitions.read_or_join(&home)?.config), become_server(name)?);
+        let (read, stop) = (
+            || Ok(self.definitions.read_or_join(&home)?.config),
+            become_member(settings, Seat::new(Role::Control, name))?,
+        );
         Ok(ims_region::control::run(&home, name, read, (settings.access, self.start), &stop)?)
     }
 }
@@ -150,7 +175,8 @@ fn has_supervisor(home: &Home) -> bool {
 
 impl Region {
     pub(in crate::cli) fn run(self, settings: &Settings) -> Result<()> {
-        let stop = become_server(format_args!("{}.{}", self.ims, self.number))?;
+        let (system, number) = self.name.unwrap_or((self.ims, self.number));
+        let stop = become_member(settings, Seat::region(system, number))?;
         let work = match self.fast_path {
             Some(program) => Work::FastPath(program),
             None if self.classes.is_empty() => Work::AsDefined,
@@ -158,7 +184,7 @@ impl Region {
         };
         Ok(ims_region::region::run(
             &settings.group_home()?,
-            (self.ims, self.number),
+            (system, number),
             work,
             settings.access,
             &stop,
@@ -166,32 +192,18 @@ impl Region {
     }
 }
 
-/// Starts each line of the log with the time and the process's name.
-struct Stamp(String);
-
-impl FormatTime for Stamp {
-    fn format_time(&self, line: &mut Writer<'_>) -> fmt::Result {
-        write!(
-            line,
-            "{} {:8}",
-            humantime::format_rfc3339_millis(std::time::SystemTime::now()),
-            self.0
-        )
+/// As `become_server`, for the process of a seat. Without a supervisor, it reports to systemd.
+pub(super) fn become_member(settings: &Settings, seat: Seat) -> Result<Arc<AtomicBool>> {
+    let stop = become_server(&seat.name)?;
+    if !settings.supervised {
+        super::systemd::report_on(settings.group_home()?, seat, Arc::clone(&stop));
     }
+    Ok(stop)
 }
 
 /// Sets up logging, descriptors and signals. Returns the flag that says when to stop.
 pub(in crate::cli) fn become_server(name: impl fmt::Display) -> Result<Arc<AtomicBool>> {
-    let level = std::env::var("SHAREDQ_LOG")
-        .ok()
-        .and_then(|level| level.parse().ok())
-        .unwrap_or(tracing::Level::INFO);
-    let log = tracing_subscriber::fmt()
-        .with_writer(std::io::stderr)
-        .with_timer(Stamp(name.to_string()))
-        .with_target(false)
-        .with_ansi(false);
-    log.with_max_level(level).log_internal_errors(false).init();
+    super::logging::start(name.to_string());
     allow_many_descriptors();
     // A server with a thread missing would hang. One that is dead is restarted.
     let report = std::panic::take_hook();

@@ -21,7 +21,7 @@ const GRACE: Duration = Duration::from_secs(10);
 const SUPERVISOR_GRACE: Duration = Duration::from_secs(120);
 
 pub(in crate::cli) fn down(settings: &Settings) -> Result<()> {
-    let home = settings.group_home()?;
+    let home = settings.own_home()?;
     if !cqs_agent::is_running(&home) {
         remark(format_args!("the group in {:?} is not running", home.path()));
     }

@@ -34,7 +34,7 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(5);
 
 struct Post {
     seat: Seat,
-    arguments: Vec<String>,
+    arguments: [String; 2],
     /// Whether only an operator starts it again.
     is_manual: bool,
     holder: Option<Holder>,
@@ -66,13 +66,7 @@ pub(super) fn run(
     stop: &AtomicBool,
     on_ready: &mut dyn FnMut() -> Result<()>,
 ) -> Result<()> {
-    if definitions::active(home).as_ref() != Some(config) {
-        // Processes that an earlier supervisor has left would go on with the old one.
-        stop::stop_members(home)?;
-        definitions::stop_policy(home)?;
-        write_active_config(home, config)?;
-    }
-    cqs_agent::mark_stopped(home, false);
+    activate(home, config)?;
     let mut supervisor = Supervisor {
         home,
         access,
@@ -90,6 +84,18 @@ pub(super) fn run(
     outcome.and(stopped).and_then(|()| stop::release_memory(home))
 }
 
+/// Makes `config` the one that the group's processes read, and lets clients wait for them.
+pub(super) fn activate(home: &Home, config: &Config) -> Result<()> {
+    if definitions::active(home).as_ref() != Some(config) {
+        // Processes that are left from before would go on with the old one.
+        stop::stop_members(home)?;
+        definitions::stop_policy(home)?;
+        write_active_config(home, config)?;
+    }
+    cqs_agent::mark_stopped(home, false);
+    Ok(())
+}
+
 /// It is written in place, so that a full disk does not stop a restart.
 fn write_active_config(home: &Home, config: &Config) -> Result<()> {
     let (path, text) = (definitions::active_path(home), config.to_toml());
@@ -101,26 +107,24 @@ fn write_active_config(home: &Home, config: &Config) -> Result<()> {
 }
 
 fn posts_for(config: &Config) -> Vec<Post> {
-    let post = |seat: Seat| {
-        let named = match seat.name.split_once('.') {
-            Some((system, number)) => vec![format!("--ims={system}"), format!("--number={number}")],
-            None => vec![format!("--name={}", seat.name)],
-        };
-        let is_manual = |system: &proclib::System| match seat.role {
-            Role::Control => system.name.as_str() == seat.name && system.restart == Restart::Manual,
-            Role::QueueServer => system.server().as_str() == seat.name && !system.restart_cqs,
-            _ => false,
-        };
-        Post {
-            arguments: [vec![seat.role.as_str().into()], named].concat(),
-            is_manual: config.systems.iter().any(is_manual),
-            seat,
-            holder: None,
-            start_at: Instant::now(),
-            pause: FIRST_PAUSE,
-        }
+    let post = |seat: Seat| Post {
+        arguments: [seat.role.as_str().into(), format!("--name={}", seat.name)],
+        is_manual: is_manual(config, &seat),
+        seat,
+        holder: None,
+        start_at: Instant::now(),
+        pause: FIRST_PAUSE,
     };
     definitions::seats(config).into_iter().map(post).collect()
+}
+
+/// Whether only an operator starts the seat's process again.
+pub(super) fn is_manual(config: &Config, seat: &Seat) -> bool {
+    config.systems.iter().any(|system| match seat.role {
+        Role::Control => system.name.as_str() == seat.name && system.restart == Restart::Manual,
+        Role::QueueServer => system.server().as_str() == seat.name && !system.restart_cqs,
+        _ => false,
+    })
 }
 
 impl Supervisor<'_> {

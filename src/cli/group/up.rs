@@ -13,7 +13,7 @@ use cf_emulator::members::{Role, Seat};
 use ims_region::definitions;
 use proclib::{Durability, Home};
 
-use super::roles::{Definitions, become_server};
+use super::roles::{Definitions, become_member};
 use super::supervisor;
 use crate::cli::exit::{Exit, FAILED};
 use crate::cli::output::{emit, remark};
@@ -44,7 +44,7 @@ pub(in crate::cli) struct Up {
 
 impl Up {
     pub(in crate::cli) fn run(self, settings: &Settings) -> Result<()> {
-        let home = settings.group_home()?;
+        let home = settings.own_home()?;
         let mut config = self.definitions.source().read(&home)?.config;
         config.durability = self.durability.unwrap_or(config.durability);
         self.ports.add_to(&mut config)?;
@@ -83,7 +83,7 @@ impl Up {
             }
             taken => taken?,
         };
-        let stop = become_server("SHAREDQ")?;
+        let stop = become_member(settings, seat)?;
         let config = definitions::at_start(&home, config);
         definitions::note_source(&home, &self.definitions.source())?;
         if self.temporary {

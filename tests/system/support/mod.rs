@@ -6,6 +6,7 @@ mod desk;
 pub mod disk;
 mod group;
 mod library;
+mod outsider;
 mod process;
 mod saved;
 mod screen;
@@ -15,6 +16,7 @@ use std::time::{Duration, Instant};
 pub use coupling::{link, remote_echoes};
 pub use desk::{Desk, FRONT_AND_BACK, lterm, text_of, transaction};
 pub use group::{Group, example};
+pub use outsider::{built, source};
 pub use process::{Process, Ran};
 pub use saved::saved_forms;
 pub use screen::Screen;
@@ -100,23 +102,22 @@ pub fn namespaces(kinds: &str) -> Option<Vec<String>> {
         .arg("true")
         .output()
         .is_ok_and(|run| run.status.success());
-    assert!(is_allowed || std::env::var_os("CI").is_none(), "CI needs `unshare {kinds}`");
-    if !is_allowed {
-        eprintln!("skipped: this machine does not allow `unshare {kinds}`");
-    }
-    is_allowed.then_some(options)
+    is_at_hand(is_allowed, &format!("`unshare {kinds}`")).then_some(options)
 }
 
 /// Whether `program` is on the path. In CI it must be.
 pub fn is_installed(program: &str) -> bool {
     let is_there = std::process::Command::new(program).arg("--version").output().is_ok();
-    assert!(is_there || std::env::var_os("CI").is_none(), "CI needs `{program}`");
+    is_at_hand(is_there, &format!("`{program}`"))
+}
+
+/// Passes on whether a test has what it needs, and says so if it has not. In CI that is a failure.
+pub fn is_at_hand(is_there: bool, need: &str) -> bool {
+    assert!(is_there || std::env::var_os("CI").is_none(), "CI needs {need}");
     if !is_there {
         // Past the test harness, which would hide it.
-        let _ = std::io::Write::write_all(
-            &mut std::io::stderr(),
-            format!("skipped: `{program}` is not installed\n").as_bytes(),
-        );
+        let line = format!("skipped: a test needs {need}\n");
+        let _ = std::io::Write::write_all(&mut std::io::stderr(), line.as_bytes());
     }
     is_there
 }

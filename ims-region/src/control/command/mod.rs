@@ -32,6 +32,9 @@ use operands::Operands;
 use table::Run;
 pub(crate) use table::reference;
 
+pub(super) const ASK_FOR_THE_RIGHT: &str =
+    "ask the group's owner for an entry in `commands` of [access]";
+
 type Outcome = Result<Response, Error>;
 
 /// A command that a control region is carrying out.
@@ -59,7 +62,8 @@ pub(crate) fn for_console(
     text: &str,
 ) -> Result<Option<Response>, Error> {
     let (command, operands) = table::look_up(text)?;
-    let Run::Console(run) = command.run else {
+    // Another Unix user can do nothing in the home, and must ask a control region.
+    let (Run::Console(run), false) = (command.run, home.is_foreign()) else {
         return Ok(None);
     };
     // The exit has its say here too, though no system need be running.
@@ -97,6 +101,14 @@ fn carry_out(
         return Err(rejection(
             "DFS3649A /SIGN COMMAND REQUIRED",
             "enter /SIGN ON and your user id",
+        ));
+    }
+    if !matches!(command.run, Run::Terminal(_))
+        && terminal.as_ref().is_some_and(|terminal| !terminal.rights.commands)
+    {
+        return Err(rejection(
+            "DFS3662W COMMAND REJECTED: this Unix user may not enter commands",
+            ASK_FOR_THE_RIGHT,
         ));
     }
     // A password must not reach an exit that has no use for it.

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use cqs_agent::{Acknowledge, RetryPolicy, UnitOfWork};
-use proclib::{ExitPoint, Name, StructureId, Terminal};
+use proclib::{ExitPoint, Name, Rights, StructureId, Terminal};
 use serde::Deserialize;
 use serde_json::json;
 use shm_layout::Presence;
@@ -138,12 +138,17 @@ impl Names {
 }
 
 impl<'a> TerminalSession<'a> {
-    pub(super) fn open(control: &'a Control, identity: Identity) -> Result<Self, Error> {
+    pub(super) fn open(
+        control: &'a Control,
+        identity: Identity,
+        rights: Rights,
+    ) -> Result<Self, Error> {
         let (site, view) = (&control.site, control.site.view()?);
         let names = names_for(control, &view, &identity, identity.user)?.take(control)?;
         let mut session = Self {
             control,
             identity,
+            rights,
             user: identity.user,
             workshop: Workshop { site, view, queues: site.queues(RetryPolicy::IMMEDIATE) },
             msgq: Post::default(),

@@ -16,7 +16,7 @@ use std::sync::mpsc::Receiver;
 use std::time::{Duration, Instant};
 
 use irc_xm::Link;
-use proclib::Name;
+use proclib::{Name, Rights};
 
 pub(super) use logon::definition_of;
 pub(super) use post::INPUT_MEMORY;
@@ -44,6 +44,8 @@ const PENDING_BYTES: usize = 64 << 20;
 pub(super) struct TerminalSession<'a> {
     control: &'a Control,
     identity: Identity,
+    /// Those of its Unix user.
+    pub(super) rights: Rights,
     user: Option<Name>,
     workshop: Workshop<'a>,
     msgq: Post,
@@ -71,8 +73,9 @@ pub(super) fn serve(
     control: &Control,
     link: &mut Link,
     identity: Identity,
+    rights: Rights,
 ) -> Result<(), irc_xm::Error> {
-    let mut session = match TerminalSession::open(control, identity) {
+    let mut session = match TerminalSession::open(control, identity, rights) {
         Ok(session) => session,
         Err(error) => return link.send_value(&Err::<(), _>(Refusal::from(error))),
     };

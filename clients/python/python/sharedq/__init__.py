@@ -1,0 +1,41 @@
+"""A crash-proof work queue on Linux shared memory. Start a group with `sharedq up --detach`.
+
+Times are in seconds. A timeout of None waits for ever. Text is stored as UTF-8.
+"""
+
+from ._client import Client, Counts, Retry
+from ._errors import (
+    DeniedError,
+    Error,
+    FullError,
+    InvalidError,
+    LockLostError,
+    NotRunningError,
+    OutcomeUnknownError,
+    RejectedError,
+)
+from ._job import Job
+from ._program import Input, serve
+from ._terminal import Reply, Terminal
+from ._worker import Worker, worker
+
+__all__ = [
+    "Client",
+    "Counts",
+    "DeniedError",
+    "Error",
+    "FullError",
+    "Input",
+    "InvalidError",
+    "Job",
+    "LockLostError",
+    "NotRunningError",
+    "OutcomeUnknownError",
+    "RejectedError",
+    "Reply",
+    "Retry",
+    "Terminal",
+    "Worker",
+    "serve",
+    "worker",
+]

@@ -1,0 +1,117 @@
+"""A connection to the queues."""
+
+import threading
+import weakref
+from collections.abc import Iterable, Sequence
+from dataclasses import astuple, dataclass
+from typing import NamedTuple
+
+from ._errors import InvalidError
+from ._job import Job, finish_together
+from ._native import Connection
+from ._values import Access, Body, Folder, as_bytes, as_path
+
+
+@dataclass(frozen=True)
+class Retry:
+    """What becomes of a job that fails, times out, or whose reader dies.
+
+    It returns at once the first time. It then waits for `backoff`, twice as long each time, and is
+    suspended after `attempts`, unless that is 0.
+    """
+
+    attempts: int = 10
+    backoff: float = 0.05
+    max_backoff: float = 60
+    lock_timeout: float | None = None
+
+
+class Counts(NamedTuple):
+    """The messages of a queue."""
+
+    ready: int
+    locked: int
+    delayed: int
+    suspended: int
+
+
+class Client:
+    """The queues of the group in `home`, else in $SHAREDQ_HOME, else in the default home.
+
+    Threads can share it, and it can be forked or pickled: each thread of each process gets a
+    connection of its own. A job belongs to the process that has read it.
+    """
+
+    def __init__(
+        self, home: Folder | None = None, access: Access | None = None, retry: Retry | None = None
+    ) -> None:
+        self._settings = (as_path(home), access, retry or Retry())
+        self._own = threading.local()
+        self._all: weakref.WeakSet[Connection] = weakref.WeakSet()
+        self._is_closed = False
+        self._connection()
+
+    def put(self, queue: str, body: Body, *, delay: float = 0) -> None:
+        """Adds a message to the back of a queue. When this returns, it is safe."""
+        self.put_many(queue, [body], delay=delay)
+
+    def put_many(self, queue: str, bodies: Iterable[Body], *, delay: float = 0) -> None:
+        """Puts up to 2,048 messages, all or none."""
+        if isinstance(bodies, str):
+            raise TypeError("put_many takes several messages, and put takes one")
+        self._connection().commit([], [(queue, as_bytes(body), delay) for body in bodies])
+
+    def put_once(
+        self, queue: str, body: Body, *, key: Body, remember: float = 86400, delay: float = 0
+    ) -> bool:
+        """Puts unless this queue has had `key` within `remember`. Returns whether it has put."""
+        return self._connection().put_once((queue, as_bytes(body), delay), as_bytes(key), remember)
+
+    def read(self, queue: str, *others: str, timeout: float | None = None) -> Job | None:
+        """Locks the first message of a queue. Several queues take turns."""
+        return next(iter(self._read([queue, *others], 1, timeout)), None)
+
+    def read_many(self, queue: str, count: int, *, timeout: float | None = None) -> list[Job]:
+        """Locks up to `count` messages, at most 1,024, and waits only for the first."""
+        return self._read([queue], count, timeout) if count > 0 else []
+
+    def finish(self, jobs: Iterable[Job]) -> None:
+        """Finishes several jobs, with their puts, in one commit."""
+        finish_together(list(jobs))
+
+    def counts(self, queue: str) -> Counts:
+        """How many messages a queue has."""
+        return Counts(*self._connection().counts(queue))
+
+    def purge(self, queue: str) -> int:
+        """Deletes every message of a queue, and returns how many."""
+        return self._connection().purge(queue)
+
+    def close(self) -> None:
+        """Unlocks its jobs. A read that another thread is waiting in raises InvalidError."""
+        self._is_closed = True
+        for connection in list(self._all):
+            connection.close()
+
+    def _read(self, queues: Sequence[str], count: int, timeout: float | None) -> list[Job]:
+        connection = self._connection()
+        return [Job(connection, *each) for each in connection.read(queues, count, timeout)]
+
+    def _connection(self) -> Connection:
+        if self._is_closed:
+            raise InvalidError("the client is closed\n  help: make another")
+        connection: Connection | None = getattr(self._own, "connection", None)
+        if connection is None or not connection.is_own():
+            home, access, retry = self._settings
+            connection = self._own.connection = Connection(home, access, astuple(retry))
+            self._all.add(connection)
+        return connection
+
+    def __enter__(self) -> "Client":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def __reduce__(self) -> tuple[type["Client"], tuple[object, ...]]:
+        return type(self), self._settings

@@ -1,0 +1,33 @@
+"""What can go wrong. Each text gives the cause and a remedy."""
+
+
+class Error(Exception):
+    """A call has failed. Unless a subclass says otherwise, it has changed nothing."""
+
+
+class InvalidError(Error, ValueError):
+    """A name, a time or a size is not allowed."""
+
+
+class NotRunningError(Error):
+    """The group is not running, or did not come back within a minute."""
+
+
+class DeniedError(Error):
+    """This Unix user is not on the access list."""
+
+
+class FullError(Error):
+    """There is no room for a put. Consuming still works."""
+
+
+class LockLostError(Error):
+    """The job's lock has timed out, or its queue was purged."""
+
+
+class OutcomeUnknownError(Error):
+    """The commit may have happened: the group failed during it, and stayed down."""
+
+
+class RejectedError(Error):
+    """A logon or a transaction was refused, or its program has failed."""

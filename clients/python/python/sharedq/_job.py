@@ -1,0 +1,103 @@
+"""A message that has been read and not yet finished."""
+
+import contextlib
+from collections.abc import Sequence
+from types import TracebackType
+
+from ._errors import Error, InvalidError, LockLostError, OutcomeUnknownError
+from ._native import Connection, Lock
+from ._values import Body, as_bytes
+
+
+class Job:
+    """A locked message.
+
+    As a context manager, it is finished at the end of the block. An exception counts as a failure,
+    and KeyboardInterrupt or SystemExit only unlocks it. So does its being garbage.
+    """
+
+    def __init__(self, connection: Connection, lock: Lock, body: bytes) -> None:
+        self.body = body
+        self.queue, self.id, self.unit_of_work, self.deliveries = lock.facts()
+        self._connection = connection
+        self._lock: Lock | None = lock
+        self._puts: list[tuple[str, bytes, float]] = []
+
+    @property
+    def text(self) -> str:
+        """The body, as UTF-8."""
+        return self.body.decode()
+
+    @property
+    def is_locked(self) -> bool:
+        """Whether it has yet to be finished or given back."""
+        return self._lock is not None
+
+    def put(self, queue: str, body: Body, *, delay: float = 0) -> None:
+        """Adds a put that commits together with this job's deletion."""
+        self._held()
+        self._puts.append((queue, as_bytes(body), delay))
+
+    def finish(self) -> None:
+        """Deletes it and makes its puts, all or none. After FullError it can be called again."""
+        finish_together([self])
+
+    def retry(self) -> bool:
+        """Counts a failure. Returns False if that was its last attempt, and it is suspended."""
+        return self._release(has_failed=True)
+
+    def unlock(self) -> None:
+        """Returns it to the front of its queue."""
+        self._release(has_failed=False)
+
+    def _release(self, *, has_failed: bool) -> bool:
+        lock, self._lock = self._held(), None
+        return self._connection.release(lock, has_failed)
+
+    def _held(self) -> Lock:
+        if self._lock is None:
+            raise InvalidError("the job is no longer locked\n  help: settle each job once")
+        return self._lock
+
+    def __enter__(self) -> "Job":
+        return self
+
+    def __exit__(
+        self,
+        kind: type[BaseException] | None,
+        error: BaseException | None,
+        trace: TracebackType | None,
+    ) -> None:
+        try:
+            if error is None and self.is_locked:
+                self.finish()
+        finally:
+            if self.is_locked:
+                # If this fails, the lock goes with the connection.
+                with contextlib.suppress(Error):
+                    self._release(has_failed=isinstance(error, Exception))
+
+    def __del__(self) -> None:
+        if self.is_locked:
+            with contextlib.suppress(Error):
+                self.unlock()
+
+    def __repr__(self) -> str:
+        return f"<Job {self.id:x} of {self.queue!r}, {len(self.body)} bytes>"
+
+
+def finish_together(jobs: Sequence[Job]) -> None:
+    if not jobs:
+        return
+    connection = jobs[0]._connection
+    if any(job._connection is not connection for job in jobs):
+        raise InvalidError("these jobs cannot commit together\n  help: read them in one thread")
+    try:
+        connection.commit([job._held() for job in jobs], [put for job in jobs for put in job._puts])
+    except (LockLostError, OutcomeUnknownError):
+        for job in jobs:
+            with contextlib.suppress(Error):
+                job.unlock()
+        raise
+    for job in jobs:
+        job._lock = None

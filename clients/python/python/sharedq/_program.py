@@ -1,0 +1,37 @@
+"""Being the program of a transaction."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from . import _native
+from ._values import Body, as_bytes
+
+
+@dataclass
+class Input:
+    """One message for the program."""
+
+    segments: list[bytes]
+    """The first is without its transaction code."""
+    scratch_pad: bytes | None
+    """In a conversation: what the last step has left here, padded with zeros. None ends it."""
+
+    @property
+    def text(self) -> str:
+        """The segments as UTF-8, a line each."""
+        return b"\n".join(self.segments).decode()
+
+
+def serve(function: Callable[[Input], Body | list[Body] | None]) -> None:
+    """Runs `function` for each input, in a `resident` program, until its region ends.
+
+    What it returns is the reply, or the reply's segments. An exception backs the input out.
+    """
+
+    def handle(segments: list[bytes], pad: bytes | None) -> tuple[list[bytes], bytes | None]:
+        message = Input(segments, pad)
+        reply = function(message)
+        parts = [] if reply is None else reply if isinstance(reply, list) else [reply]
+        return [as_bytes(part) for part in parts], message.scratch_pad
+
+    _native.serve(handle)

@@ -1,0 +1,84 @@
+"""Entering transactions."""
+
+from dataclasses import dataclass
+
+from ._errors import RejectedError
+from ._native import Line
+from ._values import Access, Body, Folder, as_bytes, as_path
+
+
+@dataclass(frozen=True)
+class Reply:
+    """An output for the terminal."""
+
+    segments: list[bytes]
+    system: str
+    answers: int | None
+    """The number of its input, counted from 1. None for other messages."""
+
+    @property
+    def text(self) -> str:
+        """The segments as UTF-8, a line each."""
+        return b"\n".join(self.segments).decode()
+
+
+class Terminal:
+    """A logged-on terminal, which survives the death of its system. It belongs to one process.
+
+    Output for a named `lterm` waits while that is logged off.
+    """
+
+    def __init__(
+        self,
+        home: Folder | None = None,
+        access: Access | None = None,
+        *,
+        system: str | None = None,
+        lterm: str | None = None,
+        user: str | None = None,
+    ) -> None:
+        self._line = Line(as_path(home), access, [system, lterm, user])
+
+    @property
+    def lterm(self) -> str:
+        """Its name."""
+        return self._line.status()[0]
+
+    @property
+    def is_in_conversation(self) -> bool:
+        """Whether the next input needs no transaction code."""
+        return self._line.status()[1]
+
+    def ask(self, text: Body, *more: Body, timeout: float | None = None) -> Reply:
+        """Enters a transaction code and its text, with any further segments, and gets the answer.
+
+        After TimeoutError the input stays queued, and `receive` gets its answer.
+        """
+        number = self._line.enter([as_bytes(segment) for segment in (text, *more)])
+        reply = self._receive(number, timeout)
+        if reply is None:
+            raise TimeoutError(f"no reply to input {number} has arrived in time")
+        return reply
+
+    def receive(self, timeout: float | None = None) -> Reply | None:
+        """Waits for any output that `ask` has not returned."""
+        return self._receive(None, timeout)
+
+    def close(self) -> None:
+        """Logs off."""
+        self._line.close()
+
+    def _receive(self, answering: int | None, timeout: float | None) -> Reply | None:
+        received = self._line.receive(answering, timeout)
+        if received is None:
+            return None
+        has_failed, segments, system, answers = received
+        if has_failed:
+            raise RejectedError(b"\n".join(segments).decode(errors="replace"))
+        return Reply(segments, system, answers)
+
+    def __enter__(self) -> "Terminal":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()

@@ -1,0 +1,26 @@
+//! Copying a store that may be in use.
+
+use std::sync::Arc;
+
+use cf_emulator::Store;
+use cf_emulator::log::Log;
+use proclib::Home;
+
+use super::checkpoint::{Replayed, replay};
+use super::data_set::{NAMES, RecoveryDataSet};
+use super::history::flush_live_log;
+use super::verify::open_store;
+use crate::error::Error;
+
+/// Gives `target`, which has no store yet, one with all that `home` has committed up to one instant
+/// of this call. Returns how many recoverable messages that is. Only checkpoints wait meanwhile.
+pub fn back_up(home: &Home, target: &Home) -> Result<u64, Error> {
+    let (store, copy) = (open_store(home)?, Arc::new(Store::create(target)?));
+    let _alone = store.lock_checkpoints()?;
+    Ok(replay(&store, flush_live_log(&store), |Replayed { image, end, .. }| {
+        // The copy's log goes on from here, so that its later messages get new ids.
+        let start = Log::open(&copy, 0)?.start_empty_epoch(end)?;
+        NAMES.iter().try_for_each(|name| RecoveryDataSet::write(&copy, name, &image, start))?;
+        Ok(image.items().filter(|item| item.is_recoverable()).count() as u64)
+    })?)
+}

@@ -1,0 +1,181 @@
+//! How a group is at one moment, and what is wrong with it.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use anyhow::Result;
+use cf_emulator::members::{self, Member, Seat};
+use ims_region::definitions;
+use proclib::{Config, Home, StructureId, System};
+use serde::Serialize;
+
+use crate::cli::settings::Settings;
+use crate::{Access, Client, Error, Overflow, Path, QueueKind, Report, Shelf, StructureStatus};
+
+/// A structure that is fuller than this, in percent, is a problem.
+const NEARLY_FULL: u64 = 90;
+
+/// A queue together with its suspend, cold and staging queues.
+#[derive(Default, Serialize)]
+pub(super) struct Queue {
+    pub(super) name: String,
+    pub(super) structure: String,
+    pub(super) r#type: &'static str,
+    pub(super) ready: u32,
+    pub(super) locked: u32,
+    pub(super) delayed: u32,
+    pub(super) suspended: u32,
+    pub(super) cold: u32,
+    /// How many of its messages have a part on the staging queue.
+    pub(super) staged: u32,
+    pub(super) oldest_age_ms: Option<u64>,
+    pub(super) overflow: Option<&'static str>,
+}
+
+/// Takes snapshots. It stays connected between them.
+pub(super) struct Observer {
+    pub(super) home: Home,
+    access: Access,
+    clients: BTreeMap<StructureId, Client>,
+}
+
+pub(super) struct Snapshot {
+    /// Another Unix user sees none.
+    pub(super) members: Vec<Member>,
+    /// The seats that the configuration has, and no process.
+    pub(super) vacant: Vec<Seat>,
+    pub(super) structures: Vec<StructureStatus>,
+    pub(super) queues: Vec<Queue>,
+    /// The path to the first structure and why that is not XM, or why there is none.
+    pub(super) path: Result<(Path, Option<String>), Error>,
+    pub(super) problems: Vec<String>,
+}
+
+impl Observer {
+    pub(super) fn new(settings: &Settings) -> Result<Self> {
+        Ok(Self { home: settings.home()?, access: settings.access, clients: BTreeMap::new() })
+    }
+
+    /// It waits for `patience` for the first structure, and for no other.
+    pub(super) fn look(&mut self, mut patience: Duration) -> Snapshot {
+        let config = definitions::in_force(&self.home).ok().filter(|_| !self.home.is_foreign());
+        let (mut reports, mut problems, mut first) = (Vec::new(), Vec::new(), None);
+        for structure in self.structures(config.as_ref()) {
+            let asked = self.ask(structure, std::mem::take(&mut patience));
+            problems
+                .extend(asked.is_err().then(|| format!("structure {structure} cannot be reached")));
+            first.get_or_insert(asked.as_ref().map_err(Error::clone).map(|_| {
+                let client = &self.clients[&structure];
+                (client.path(), client.why_not_xm())
+            }));
+            reports.extend(asked.ok());
+        }
+        let members = members::list(&self.home);
+        let mut vacant = config.as_ref().map(definitions::seats).unwrap_or_default();
+        vacant.retain(|seat| members.iter().all(|member| member.seat != *seat));
+        let path = first.unwrap_or(Err(Error::Interrupted));
+        if members.is_empty() && path.is_err() {
+            problems = vec!["the group is not running".into()];
+        } else {
+            problems.extend(
+                vacant
+                    .iter()
+                    .map(|seat| format!("{seat} is {}", state_of_vacant(&self.home, seat))),
+            );
+            problems.extend(
+                members
+                    .iter()
+                    .filter(|each| !each.is_ready)
+                    .map(|each| format!("{} is starting", each.seat)),
+            );
+        }
+        let queues: Vec<_> = reports.iter().flat_map(queues_of).collect();
+        let structures: Vec<_> = reports.into_iter().map(|report| report.structure).collect();
+        for structure in &structures {
+            let (name, percent) = (&structure.name, percent_full(structure));
+            problems.extend(
+                (percent > NEARLY_FULL).then(|| format!("structure {name} is {percent}% full")),
+            );
+            problems.extend(
+                structure.is_log_blocked.then(|| format!("the log of {name} cannot be written")),
+            );
+        }
+        let restricted = queues.iter().filter(|queue| queue.overflow == Some("restricted")).count();
+        problems.extend(
+            (restricted != 0).then(|| format!("puts are refused on {restricted} of the queues")),
+        );
+        Snapshot { members, vacant, structures, queues, path, problems }
+    }
+
+    fn structures(&self, config: Option<&Config>) -> Vec<StructureId> {
+        let Some(config) = config.filter(|_| self.home.structure() == StructureId::Messages) else {
+            return vec![self.home.structure()];
+        };
+        let is_shared = config.systems.iter().any(|system| !system.private_queues);
+        let private =
+            config.systems.iter().filter(|system| system.private_queues).map(System::structure);
+        config.shared_structures().into_iter().filter(|_| is_shared).chain(private).collect()
+    }
+
+    fn ask(&mut self, structure: StructureId, patience: Duration) -> Result<Report, Error> {
+        let builder =
+            Client::builder().home(self.home.path()).access(self.access).structure(structure);
+        let client = self
+            .clients
+            .remove(&structure)
+            .map_or_else(|| builder.patience(patience).connect(), Ok)?;
+        let report = client.status()?;
+        self.clients.insert(structure, client);
+        Ok(report)
+    }
+}
+
+pub(super) fn state_of_vacant(home: &Home, seat: &Seat) -> &'static str {
+    if seat.is_held(home) { "stopped" } else { "down" }
+}
+
+pub(super) fn percent_full(structure: &StructureStatus) -> u64 {
+    structure.used * 100 / structure.size.max(1)
+}
+
+/// In the largest unit that leaves two digits.
+pub(super) fn show_age(age_ms: Option<u64>) -> String {
+    match age_ms.map(|age_ms| age_ms / 1000) {
+        None => "-".into(),
+        Some(seconds @ ..600) => format!("{seconds}s"),
+        Some(seconds @ ..36_000) => format!("{}m", seconds / 60),
+        Some(seconds @ ..864_000) => format!("{}h", seconds / 3600),
+        Some(seconds) => format!("{}d", seconds / 86_400),
+    }
+}
+
+pub(super) fn queues_of(report: &Report) -> Vec<Queue> {
+    let mut queues = BTreeMap::new();
+    for status in &report.queues {
+        let (name, kind) = (status.name.as_str(), status.name.kind());
+        let whole = kind.as_str().trim_end_matches("-staging");
+        let key = (whole != QueueKind::Plain.as_str(), whole, name);
+        let queue = queues.entry(key).or_insert_with(|| Queue {
+            name: name.into(),
+            structure: report.structure.name.clone(),
+            r#type: whole,
+            ..Queue::default()
+        });
+        let all = status.total();
+        match status.name.shelf() {
+            Shelf::Suspended => queue.suspended = all,
+            Shelf::Cold => queue.cold = all,
+            Shelf::Live if whole != kind.as_str() => queue.staged = all,
+            Shelf::Live => {
+                (queue.ready, queue.locked, queue.delayed) =
+                    (status.ready, status.locked, status.delayed);
+                queue.oldest_age_ms =
+                    status.oldest_put_ms.map(|put_ms| cf_emulator::now_ms().saturating_sub(put_ms));
+                queue.overflow = status.overflow.map(|overflow| {
+                    if overflow == Overflow::Moved { "moved" } else { "restricted" }
+                });
+            }
+        }
+    }
+    queues.into_values().collect()
+}
