@@ -131,7 +131,7 @@ impl Connector {
 
     /// Turns damage into a request for a rebuild. Other errors pass through.
     #[cold]
-    pub fn escalate(&self, error: Error) -> Error {
+    pub(crate) fn escalate(&self, error: Error) -> Error {
         let Error::Damaged(what) = error else {
             return error;
         };

@@ -11,7 +11,7 @@ use crate::random::random_bytes;
 use crate::structure::Structure;
 
 /// The most connectors that a structure has at one time.
-pub const MAX_CONNECTORS: usize = 1 << SLOT_BITS;
+pub(crate) const MAX_CONNECTORS: usize = 1 << SLOT_BITS;
 
 /// Slots that no client gets, so that servers can always restart.
 const SERVER_SLOTS: u32 = 128;

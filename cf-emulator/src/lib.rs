@@ -33,7 +33,7 @@ pub use change::{Change, Duty, Purpose};
 pub use clock::now_ms;
 pub use connector::Connector;
 pub use error::{Error, Shortage};
-pub use identity::{Identity, MAX_CONNECTORS, Profile, Token};
+pub use identity::{Identity, Profile, Token};
 pub use lists::{
     Body, Claim, Concurrency, Entry, Facts, Key, MarkKey, NONRECOVERABLE, Place, Sublist, Tier,
     Usage, Waiting, elements_for,

@@ -50,7 +50,7 @@ pub struct Store {
 
 impl Store {
     /// The folder of the store of the structure that `home` names.
-    pub fn folder_in(home: &Home) -> PathBuf {
+    pub(crate) fn folder_in(home: &Home) -> PathBuf {
         home.data().join(home.structure().to_string())
     }
 
@@ -145,7 +145,7 @@ impl Store {
     }
 
     /// Makes the caller the one process that allocates this structure, unless there is another.
-    pub fn claim_ownership(&self) -> Result<Option<Presence>, Error> {
+    pub(crate) fn claim_ownership(&self) -> Result<Option<Presence>, Error> {
         self.claim(&[OWNER_BYTE])
     }
 

@@ -101,12 +101,12 @@ impl Directory {
     }
 
     /// The names that are logged on, in order. From outside the door, these are the numbers at
-    /// which someone may be.
+    /// which they listen.
     pub fn users(&self) -> Result<Vec<String>, Error> {
         let entries = match fs::read_dir(&self.folder) {
             Err(error) if error.kind() == ErrorKind::NotFound => return Ok(Vec::new()),
             Err(error) if error.kind() == ErrorKind::PermissionDenied && self.door.is_some() => {
-                return Ok(Door::names().collect());
+                return Ok(self.door.iter().flat_map(Door::open_names).collect());
             }
             entries => entries?,
         };

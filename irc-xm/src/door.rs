@@ -26,8 +26,13 @@ impl Door {
         Self { landmark: landmark.into(), service: service.into() }
     }
 
-    pub(crate) fn names() -> impl Iterator<Item = String> {
+    fn names() -> impl Iterator<Item = String> {
         (0..SOCKETS).map(|number| number.to_string())
+    }
+
+    /// The names of the sockets on which the owner listens.
+    pub(crate) fn open_names(&self) -> Vec<String> {
+        Self::names().filter(|name| self.connect(name).is_ok()).collect()
     }
 
     /// The socket's address, and who must be listening there.

@@ -69,7 +69,7 @@ impl User {
     }
 
     /// How many links this user has, made from either end.
-    pub fn link_count(&self) -> usize {
+    fn link_count(&self) -> usize {
         self.paths.count()
     }
 

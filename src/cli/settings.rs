@@ -78,6 +78,11 @@ impl Settings {
         Ok(home)
     }
 
+    /// As `home`, for a command that works on the structure's files.
+    pub(super) fn own_structure(&self) -> Result<Home> {
+        self.own_home().and_then(|_| self.home())
+    }
+
     pub(super) fn builder(&self) -> Result<Builder> {
         let home = self.home()?;
         Ok(Client::builder().home(home.path()).structure(home.structure()).access(self.access))

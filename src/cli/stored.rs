@@ -55,7 +55,7 @@ pub(super) fn verify(settings: &Settings) -> Result<()> {
 }
 
 pub(super) fn salvage(settings: &Settings) -> Result<()> {
-    let home = settings.home()?;
+    let home = settings.own_structure()?;
     if cqs_agent::is_running(&home) {
         bail!("the group is running\n  help: stop it first, with `sharedq down`");
     }
@@ -102,10 +102,11 @@ fn parse_type(text: &str) -> Result<u8, String> {
 
 impl Log {
     pub(super) fn run(self, settings: &Settings) -> Result<()> {
+        let home = settings.own_structure()?;
         // Checkpoints wait while the log is read, so that must not wait for a pager.
         let spool = tempfile::tempfile().context("cannot make a temporary file; set TMPDIR")?;
         let (mut out, mut written) = (BufWriter::new(&spool), Ok(()));
-        let read = recovery::read_log(&settings.home()?, |entry| {
+        let read = recovery::read_log(&home, |entry| {
             if self.selects(&entry) {
                 written = writeln!(
                     out,

@@ -56,7 +56,7 @@ impl Structure {
 
 impl Rebuild {
     fn run(self, settings: &Settings) -> Result<()> {
-        let home = settings.home()?;
+        let home = settings.own_structure()?;
         let after = cqs_agent::rebuild(
             &home,
             &ims_region::definitions::in_force(&home)?,

@@ -32,7 +32,9 @@ fn opened(group: Group) -> Option<Group> {
 }
 
 fn spawn_as(group: &Group, (user, its_group): (u32, u32), line: &str) -> Process {
-    Process::spawn(group.command(group.file("sharedq")).args(line.split(' ')).uid(user).gid(its_group))
+    Process::spawn(
+        group.command(group.file("sharedq")).args(line.split(' ')).uid(user).gid(its_group),
+    )
 }
 
 fn run_as(group: &Group, user: u32, line: &str) -> Ran {
@@ -50,19 +52,38 @@ fn who_is_not_listed_reaches_nothing_by_socket_segment_or_file() {
         let Some(group) = opened(Group::new(config)) else { return };
         group.up();
         group.run("put q secret").ok();
-        for line in ["get q", "get q --access svc", "browse q", "put q x", "send ECHO a", "cmd /DIS STATUS"] {
+        for line in
+            ["get q", "get q --access svc", "browse q", "put q x", "send ECHO a", "cmd /DIS STATUS"]
+        {
             assert_eq!(run_as(&group, STRANGER, line).fails(1, &[complaint]).text(), "", "{line}");
         }
-        for line in ["down", "log", "verify", "backup /tmp/never", "structure delete", "up"] {
+        for line in [
+            "down",
+            "log",
+            "verify",
+            "backup /tmp/never",
+            "structure delete",
+            "structure rebuild",
+            "salvage",
+            "up",
+            "cf",
+        ] {
             run_as(&group, STRANGER, line).fails(1, &["another user's"]);
         }
 
         let mut paths = all_under(group.home.path());
-        paths.extend(all_under(group.segments.path()).into_iter().filter(|path| path != group.segments.path()));
+        paths.extend(
+            all_under(group.segments.path())
+                .into_iter()
+                .filter(|path| path != group.segments.path()),
+        );
         assert!(paths.contains(&group.segment()) && paths.contains(&group.log_files()[0]));
         let mut probe = group.command("sh");
         probe.args(["-c", r#"for path; do if [ -r "$path" ] || [ -w "$path" ] || [ -x "$path" ]; then echo "$path"; fi; done"#, "-"]);
-        let open = Process::spawn(probe.args(paths).arg(group.file("sharedq")).uid(STRANGER).gid(STRANGER)).finish(b"");
+        let open = Process::spawn(
+            probe.args(paths).arg(group.file("sharedq")).uid(STRANGER).gid(STRANGER),
+        )
+        .finish(b"");
         assert_eq!(open.ok(), format!("{}\n", group.file("sharedq").display()));
         assert_eq!(contents(&group.client(), "q"), ["secret"]);
     }

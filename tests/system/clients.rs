@@ -12,7 +12,8 @@ use rustix::process::Signal;
 use sharedq::{Wait, Watch};
 
 use crate::support::{
-    Group, LEAN, PATHS, Process, contents, counts, eventually, is_installed, numbered, on_both_paths, source,
+    Group, LEAN, PATHS, Process, contents, counts, eventually, is_installed, numbered,
+    on_both_paths, source,
 };
 
 #[test]
@@ -46,7 +47,10 @@ fn the_python_package_passes_its_tests() {
              [[transaction]]\ncode = 'BASKET'\nprogram = 'BASKET'\nscratch_pad = 100\nattempts = 1\n",
             source("examples/programs/basket.py")
         ));
-        group.script(&format!("sharedq up --detach; python3 {:?}", source("clients/python/tests/test_client.py")));
+        group.script(&format!(
+            "sharedq up --detach; python3 {:?}",
+            source("clients/python/tests/test_client.py")
+        ));
         group.verify();
     }
 }
@@ -84,8 +88,12 @@ fn a_pipeline_in_shell_and_python_survives_the_kill_of_everything() {
     for reached in [20, 100, 200] {
         // Each goes on waiting, so that all three are at work when the kill comes.
         let endless = "exec python3 -c 'from examples.measure import measure; measure.run()'";
-        let mut stages = [&STAGES[0].replace("--until-empty", ""), endless, &STAGES[2].replace("--until-empty", "")]
-            .map(|stage| Process::spawn(&mut group.shell(stage)));
+        let mut stages = [
+            &STAGES[0].replace("--until-empty", ""),
+            endless,
+            &STAGES[2].replace("--until-empty", ""),
+        ]
+        .map(|stage| Process::spawn(&mut group.shell(stage)));
         let client = group.client();
         eventually("the pipeline moves", || counts(&client, "done")[0] >= reached);
         drop(client);
@@ -95,7 +103,8 @@ fn a_pipeline_in_shell_and_python_survives_the_kill_of_everything() {
     }
     group.script(&STAGES.join("\n").replace("exec ", ""));
     let mut done = contents(&group.client(), "done");
-    let mut wanted: Vec<_> = (0..WORDS).map(|n| format!("{n}X {}", n.to_string().len() + 1)).collect();
+    let mut wanted: Vec<_> =
+        (0..WORDS).map(|n| format!("{n}X {}", n.to_string().len() + 1)).collect();
     done.sort();
     wanted.sort();
     assert_eq!(done, wanted);

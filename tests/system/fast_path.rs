@@ -24,16 +24,6 @@ fn fast(systems: &str) -> Group {
     )
 }
 
-fn emhq_log(group: &Group, selection: &str) -> Vec<String> {
-    let entries = group.run(&format!("log --json --structure emhq {selection}")).json_lines();
-    entries
-        .iter()
-        .map(|entry| {
-            ["system", "type", "queue"].map(|field| entry[field].as_str().unwrap()).join(" ")
-        })
-        .collect()
-}
-
 #[test]
 fn an_input_for_a_program_that_only_another_system_serves_goes_through_the_emhq() {
     for access in PATHS {
@@ -68,7 +58,7 @@ fn an_input_for_a_program_that_only_another_system_serves_goes_through_the_emhq(
         );
         desk.logoff();
         assert_eq!(
-            emhq_log(&group, &format!("--uow {:x}", reply.unit_of_work.unwrap())),
+            group.logged(&format!("--structure emhq --uow {:x}", reply.unit_of_work.unwrap())),
             [
                 "IMSA put ORDERS",
                 "IMSB read ORDERS",
@@ -96,7 +86,7 @@ fn local_first_spills_behind_six_waiting_inputs_and_the_other_routings_never_cho
     assert_eq!(group.shown("IMSA", "/DIS Q BALGRP", "balgrp no.rgns msg_ct"), ["ORDERS 1 7"]);
     group.open_gate("busy");
     assert!([0, 1, 2, 3, 4, 5, 6, 8].iter().all(|&index| desks[index].read() == "IMSA.1"));
-    assert_eq!(emhq_log(&group, "--type put --queue ORDERS").len(), 2);
+    assert_eq!(group.logged("--structure emhq --type put --queue ORDERS").len(), 2);
 }
 
 #[test]

@@ -1,5 +1,9 @@
 //! The `irc-xm` command, and transactions that are entered over a session.
 
+use std::sync::{Arc, Mutex};
+
+use sharedq::remote::{RemoteRegion, Resource, Unit};
+
 use crate::crash_points::arm;
 use crate::support::*;
 
@@ -82,4 +86,40 @@ fn a_system_that_is_killed_at_any_step_of_the_syncpoint_queues_the_inputs_once()
         );
         group.verify();
     }
+}
+
+/// Its prepared work, and its committed work.
+#[derive(Clone, Default)]
+struct Till(Arc<Mutex<(Option<u8>, Vec<u8>)>>);
+
+impl Resource for Till {
+    fn prepare(&self, _: &Unit, work: &[u8]) -> Result<(), String> {
+        self.0.lock().unwrap().0 = Some(*work.first().ok_or("no amount")?);
+        Ok(())
+    }
+
+    fn commit(&self, _: &Unit) -> Result<(), String> {
+        let (prepared, committed) = &mut *self.0.lock().unwrap();
+        committed.extend(prepared.take());
+        Ok(())
+    }
+
+    fn back_out(&self, _: &Unit) -> Result<(), String> {
+        self.0.lock().unwrap().0 = None;
+        Ok(())
+    }
+}
+
+#[test]
+fn a_regions_own_work_and_its_inputs_commit_together_or_not_at_all() {
+    let (group, till) = (Group::new(LEAN).started(), Till::default());
+    let [name, system] = ["CICS1", "IMSA"].map(|name| name.parse().unwrap());
+    let mut region =
+        RemoteRegion::with_resource(&group.home, name, system, group.access, till.clone()).unwrap();
+    region.enter(&["ECHO a", "ECHO b"], &[1]).unwrap();
+    region.enter(&["ECHO c", "NOSUCH"], &[2]).unwrap_err();
+    region.enter(&["ECHO d"], &[]).unwrap_err();
+    region.enter(&["ECHO e"], &[3]).unwrap();
+    assert_eq!(*till.0.lock().unwrap(), (None, vec![1, 3]));
+    assert_eq!(counts(&group.client(), transaction("ECHO")), [3, 0, 0]);
 }

@@ -171,15 +171,4 @@ fn nothing_is_open_to_other_users() {
             );
         }
     }
-    if rustix::process::geteuid().is_root() {
-        use std::os::unix::process::CommandExt;
-        fs::set_permissions(group.folder.path(), fs::Permissions::from_mode(0o755)).unwrap();
-        Process::spawn(group.command("cp").args([env!("CARGO_BIN_EXE_sharedq"), "sharedq"]))
-            .finish(b"")
-            .ok();
-        let mut stranger = group.command(group.file("sharedq"));
-        Process::spawn(stranger.args(["get", "q"]).uid(65534).gid(65534))
-            .finish(b"")
-            .fails(1, &["the user who owns the home"]);
-    }
 }

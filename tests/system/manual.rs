@@ -13,11 +13,17 @@ use crate::support::{Group, is_installed, source};
 
 fn pages() -> Vec<PathBuf> {
     let guides = fs::read_dir(source("docs")).unwrap().map(|entry| entry.unwrap().path());
-    guides.filter(|path| path.extension() == Some("md".as_ref())).chain([source("README.md")]).collect()
+    guides
+        .filter(|path| path.extension() == Some("md".as_ref()))
+        .chain([source("README.md")])
+        .collect()
 }
 
 fn blocks<'a>(page: &'a str, kind: &'a str) -> impl Iterator<Item = &'a str> {
-    page.split("```").skip(1).step_by(2).filter_map(move |block| block.strip_prefix(kind)?.strip_prefix('\n'))
+    page.split("```")
+        .skip(1)
+        .step_by(2)
+        .filter_map(move |block| block.strip_prefix(kind)?.strip_prefix('\n'))
 }
 
 #[test]
@@ -33,7 +39,8 @@ fn the_commands_of_each_page_work() {
         let [output, trace] = ["output", "trace"].map(|name| group.file(name));
         let mut shell = group.shell(&format!("set -x\n{script}"));
         shell.stdout(File::create(&output).unwrap()).stderr(File::create(&trace).unwrap());
-        let mut child = shell.stdin(File::open("/dev/null").unwrap()).process_group(0).spawn().unwrap();
+        let mut child =
+            shell.stdin(File::open("/dev/null").unwrap()).process_group(0).spawn().unwrap();
         // Until it is reaped, its id is also that of what it has left in the background.
         let id = Pid::from_child(&child);
         waitid(WaitId::Pid(id), WaitIdOptions::EXITED | WaitIdOptions::NOWAIT).unwrap();
@@ -49,7 +56,10 @@ fn the_commands_of_each_page_work() {
 #[test]
 fn each_link_leads_somewhere() {
     let anchor = |heading: &str| {
-        let kept = heading.trim_start_matches(['#', ' ']).chars().filter(|c| c.is_alphanumeric() || " -_".contains(*c));
+        let kept = heading
+            .trim_start_matches(['#', ' '])
+            .chars()
+            .filter(|c| c.is_alphanumeric() || " -_".contains(*c));
         kept.collect::<String>().to_lowercase().replace(' ', "-")
     };
     for path in pages() {

@@ -10,14 +10,23 @@ use crate::support::{Group, LEAN, PATIENCE, Process, Screen, eventually, is_inst
 #[test]
 fn the_health_check_names_what_is_wrong() {
     let group = Group::new("");
-    assert_eq!(group.run("status --check").fails(1, &[]).text(), "unhealthy: the group is not running\n");
+    assert_eq!(
+        group.run("status --check").fails(1, &[]).text(),
+        "unhealthy: the group is not running\n"
+    );
     group.up();
     group.feed("put q", "a\nb\n").ok();
-    assert_eq!(group.run("status --check").ok(), "healthy: 2 ready, 0 locked, 0 delayed, 0 suspended\n");
+    assert_eq!(
+        group.run("status --check").ok(),
+        "healthy: 2 ready, 0 locked, 0 delayed, 0 suspended\n"
+    );
     assert!(group.run("status").ok().lines().all(|line| line.chars().count() <= 80));
     group.run("cmd P IMSB.1").ok();
     let verdict = group.run("status --check").fails(1, &[]).text();
-    assert!(verdict.starts_with("unhealthy: ") && verdict.ends_with("IMSB.1 is stopped\n"), "{verdict}");
+    assert!(
+        verdict.starts_with("unhealthy: ") && verdict.ends_with("IMSB.1 is stopped\n"),
+        "{verdict}"
+    );
     assert_eq!(group.run("status --json").json()["healthy"], false);
     group.run("cmd S IMSB.1").ok();
     eventually("it is healthy again", || group.run("status --check").status.success());
@@ -41,7 +50,9 @@ fn the_metrics_are_true_and_pass_promtool() {
         assert!(metrics.lines().any(|each| each == line), "no {line} in {metrics}");
     }
     if is_installed("promtool") {
-        Process::spawn(group.command("promtool").args(["check", "metrics"])).finish(metrics.as_bytes()).ok();
+        Process::spawn(group.command("promtool").args(["check", "metrics"]))
+            .finish(metrics.as_bytes())
+            .ok();
     }
 }
 
@@ -73,13 +84,19 @@ fn top_shows_the_group_at_80_by_24_and_goes_on_without_it() {
     let group = Group::new("").started();
     group.run("top").fails(2, &["needs a terminal"]);
     group.feed("put thumbnails", numbered(0..1234)).ok();
+    group.run("put renders-for-the-customer-42 x").ok();
     group.member(Role::Region, "IMSB.2");
     let mut screen = Screen::run(group.sharedq().args(["top", "--interval", "0.1"]));
-    for text in ["healthy", "MSGQ", "lag", "IMSA.1", "OLDEST", "thumbnails", "1234"] {
-        screen.expect(text);
-    }
+    screen.expect_shown(&[
+        "sharedq healthy",
+        "MSGQ 0%",
+        "log lag 0 B",
+        "IMSB.2 waiting",
+        "thumbnails plain 1234 0 0 0",
+        "renders-…tomer-42 plain 1",
+    ]);
     group.down();
-    screen.expect("running");
+    screen.expect_shown(&["the group is not running"]);
     screen.press("q");
     screen.finish();
 }

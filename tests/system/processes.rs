@@ -287,7 +287,7 @@ fn a_peer_that_sends_rubbish_or_never_reads_affects_only_itself() {
                 .unwrap();
             // Each is a valid greeting, so that the rubbish reaches the code behind it.
             let greeting: &[u8] = if folder == "cqs" {
-                &[1, 7, 0, 0, 0, 0, 0, 0, 0, 0, 0]
+                &[2, 7, 0, 0, 0, 0, 0, 0, 0, 0, 0]
             } else {
                 &[&b"\x02\0\0\0RUBBISH"[..], &[b'A' + round % 26], b"\x01\0\x07\0"].concat()
             };

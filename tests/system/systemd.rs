@@ -24,16 +24,23 @@ struct Service {
 
 impl<'a> Units<'a> {
     fn write(group: &'a Group, options: &[&str]) -> Self {
-        Process::spawn(group.sharedq().args(["units", "--into", "units"]).args(options)).finish(b"").ok();
+        Process::spawn(group.sharedq().args(["units", "--into", "units"]).args(options))
+            .finish(b"")
+            .ok();
         Self { group, folder: group.file("units") }
     }
 
     /// The values of `key` in a unit, or its template, and in its drop-in.
     fn values(&self, unit: &str, key: &str) -> Vec<String> {
-        let template = unit.split_once('@').map_or(unit.into(), |(stem, _)| format!("{stem}@.service"));
+        let template =
+            unit.split_once('@').map_or(unit.into(), |(stem, _)| format!("{stem}@.service"));
         let text = fs::read_to_string(self.folder.join(template)).unwrap()
-            + &fs::read_to_string(self.folder.join(format!("{unit}.d/group.conf"))).unwrap_or_default();
-        text.lines().filter_map(|line| line.strip_prefix(key)?.strip_prefix('=')).map(Into::into).collect()
+            + &fs::read_to_string(self.folder.join(format!("{unit}.d/group.conf")))
+                .unwrap_or_default();
+        text.lines()
+            .filter_map(|line| line.strip_prefix(key)?.strip_prefix('='))
+            .map(Into::into)
+            .collect()
     }
 
     fn named(&self, unit: &str, key: &str) -> Vec<String> {
@@ -42,7 +49,8 @@ impl<'a> Units<'a> {
     }
 
     fn command(&self, unit: &str, key: &str) -> Command {
-        let instance = unit.split_once('@').map_or("", |(_, rest)| rest.trim_end_matches(".service"));
+        let instance =
+            unit.split_once('@').map_or("", |(_, rest)| rest.trim_end_matches(".service"));
         let line = self.values(unit, key)[0].replace("%I", &instance.replace("\\x24", "$"));
         let mut words = line.split(' ').map(|word| word.trim_matches(['"', ':']));
         let mut command = Command::new(words.next().unwrap());
@@ -59,7 +67,9 @@ impl<'a> Units<'a> {
         let script = r#"export WATCHDOG_PID=$$ WATCHDOG_USEC=300000 JOURNAL_STREAM=$(stat -Lc %d:%i /proc/$$/fd/2); exec "$@""#;
         let (line, mut shell) = (self.command(unit, "ExecStart"), Command::new("sh"));
         shell.args(["-c", script, "-"]).arg(line.get_program()).args(line.get_args());
-        shell.envs(line.get_envs().filter_map(|(name, value)| Some((name, value?)))).env("NOTIFY_SOCKET", address);
+        shell
+            .envs(line.get_envs().filter_map(|(name, value)| Some((name, value?))))
+            .env("NOTIFY_SOCKET", address);
         let service = Service { unit: unit.into(), process: Process::spawn(&mut shell), socket };
         service.hear("READY=1");
         service
@@ -70,7 +80,9 @@ impl<'a> Units<'a> {
         Process::spawn(&mut self.command("sharedq-start.service", "ExecStart")).finish(b"").ok();
         let (mut wanted, mut running) = (self.named("sharedq.target", "Wants"), Vec::new());
         while !wanted.is_empty() {
-            let is_due = |unit: &String| self.named(unit, "After").iter().all(|before| !wanted.contains(before));
+            let is_due = |unit: &String| {
+                self.named(unit, "After").iter().all(|before| !wanted.contains(before))
+            };
             let next = wanted.iter().rposition(is_due).unwrap();
             running.push(self.start(&wanted.remove(next)));
         }
@@ -97,10 +109,15 @@ fn systemd_finds_no_fault_with_the_units() {
         let group = Group::new(LISTENER);
         let units = Units::write(&group, options);
         let mut verify = group.command("systemd-analyze");
-        verify.args(["verify", "--man=no", "sharedq.target", "sharedq-link@EW.service"]).args(units.named("sharedq.target", "Wants"));
-        let ran = Process::spawn(verify.env("SYSTEMD_UNIT_PATH", format!("{}:", units.folder.display()))).finish(b"");
+        verify
+            .args(["verify", "--man=no", "sharedq.target", "sharedq-link@EW.service"])
+            .args(units.named("sharedq.target", "Wants"));
+        let ran =
+            Process::spawn(verify.env("SYSTEMD_UNIT_PATH", format!("{}:", units.folder.display())))
+                .finish(b"");
         // It does object to running as nobody.
-        let faults = ran.errors.lines().filter(|line| line.contains("sharedq") && !line.contains("nobody"));
+        let faults =
+            ran.errors.lines().filter(|line| line.contains("sharedq") && !line.contains("nobody"));
         assert_eq!(faults.collect::<Vec<_>>(), [""; 0]);
         ran.ok();
     }
@@ -137,7 +154,8 @@ fn the_units_start_restart_and_stop_a_group() {
 #[test]
 fn sigterm_lets_a_region_finish_its_message() {
     let group = Group::new("");
-    let script = format!("touch {0:?}; while [ -e {0:?} ]; do sleep 0.01; done; cat", group.file("busy"));
+    let script =
+        format!("touch {0:?}; while [ -e {0:?} ]; do sleep 0.01; done; cat", group.file("busy"));
     group.configure(&format!(
         "{}[[program]]\nname = 'SLOW'\ncommand = ['sh', '-c', '{script}']\n[[transaction]]\ncode = 'SLOW'\nprogram = 'SLOW'\n",
         LEAN.replace("regions = 0", "regions = 1")

@@ -50,17 +50,6 @@ fn open_gate(group: &Group) {
     fs::write(group.file("gate"), "").unwrap();
 }
 
-/// The log of a unit of work, as `SYSTEM type QUEUE`.
-fn history(group: &Group, unit_of_work: &str) -> Vec<String> {
-    let entries = group.run(&format!("log --json --uow {unit_of_work}")).json_lines();
-    entries
-        .iter()
-        .map(|entry| {
-            ["system", "type", "queue"].map(|field| entry[field].as_str().unwrap()).join(" ")
-        })
-        .collect()
-}
-
 #[test]
 fn a_transaction_entered_on_one_system_is_processed_on_another_and_answered_on_the_first() {
     for access in PATHS {
@@ -107,7 +96,7 @@ fn a_transaction_entered_on_one_system_is_processed_on_another_and_answered_on_t
         terminal.logoff().unwrap();
         assert!(client.status().unwrap().queues.is_empty());
         assert_eq!(
-            history(&group, &format!("{:x}", reply.unit_of_work.unwrap())),
+            group.logged(&format!("--uow {:x}", reply.unit_of_work.unwrap())),
             [
                 "IMSA put GATED",
                 "IMSB read GATED",
@@ -184,7 +173,7 @@ fn the_log_follows_a_unit_of_work_through_a_program_switch() {
         "IMSB read T1",
         "IMSB delete T1",
     ];
-    assert_eq!(history(&group, reply["unit_of_work"].as_str().unwrap()), steps);
+    assert_eq!(group.logged(&format!("--uow {}", reply["unit_of_work"].as_str().unwrap())), steps);
 }
 
 #[test]

@@ -21,7 +21,7 @@ const ON_INTERESTS: u32 = 1;
 const ON_ONE: u32 = 2;
 
 /// A connector has at most two monitors on a sublist: an interest, and a wait on it alone.
-const MAX_FIRINGS: usize = 2 * crate::MAX_CONNECTORS + 1;
+const MAX_FIRINGS: usize = 2 * crate::identity::MAX_CONNECTORS + 1;
 
 /// What a connector waits for.
 #[derive(Clone, Copy)]

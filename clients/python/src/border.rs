@@ -143,6 +143,15 @@ pub(crate) fn duration(seconds: f64) -> PyResult<Duration> {
     }
 }
 
+/// A time that is kept with a message or a key, and so cannot be for ever.
+pub(crate) fn stored_time(seconds: f64) -> PyResult<Duration> {
+    let too_long =
+        || invalid(format_args!("{seconds} s is too long\n  help: give at most ten years"));
+    Some(duration(seconds)?)
+        .filter(|time| *time <= sharedq::limits::LONGEST_TIME)
+        .ok_or_else(too_long)
+}
+
 pub(crate) fn builder(home: Option<PathBuf>, access: Option<&str>) -> PyResult<Builder> {
     let access = access.map(str::parse).transpose().map_err(invalid)?;
     Ok(access

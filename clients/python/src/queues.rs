@@ -7,7 +7,7 @@ use pyo3::pybacked::{PyBackedBytes, PyBackedStr};
 use pyo3::types::PyBytes;
 use sharedq::{Client, Error, Message, PutOptions, RetryPolicy, Shelf, Wait};
 
-use crate::border::{Guarded, blocking, builder, duration};
+use crate::border::{Guarded, blocking, builder, duration, stored_time};
 
 #[pyclass(frozen, weakref)]
 pub(crate) struct Connection(Guarded<Client>);
@@ -58,7 +58,7 @@ impl Connection {
         remember: f64,
     ) -> PyResult<bool> {
         let (options, remember) =
-            (PutOptions::default().delay(duration(put.2)?), duration(remember)?);
+            (PutOptions::default().delay(stored_time(put.2)?), stored_time(remember)?);
         self.0.with(py, |client| client.put_once(&*put.0, key, remember, &put.1, options))
     }
 
@@ -69,7 +69,7 @@ impl Connection {
         finished: Vec<Py<Lock>>,
         puts: Vec<(PyBackedStr, PyBackedBytes, f64)>,
     ) -> PyResult<()> {
-        let delays: Vec<_> = puts.iter().map(|put| duration(put.2)).collect::<PyResult<_>>()?;
+        let delays: Vec<_> = puts.iter().map(|put| stored_time(put.2)).collect::<PyResult<_>>()?;
         self.0.with(py, |client| {
             let batch = finished.iter().fold(client.batch(), |batch, lock| {
                 batch.finish(client.attach(lock.get().0.clone()))

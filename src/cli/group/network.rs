@@ -53,7 +53,7 @@ impl Ports {
 impl Named {
     pub(in crate::cli) fn run_gateway(self, settings: &Settings) -> Result<()> {
         let (home, stop) =
-            (settings.group_home()?, become_member(settings, Seat::new(Role::Gateway, self.name))?);
+            (settings.own_home()?, become_member(settings, Seat::new(Role::Gateway, self.name))?);
         Ok(gateway::run(
             &home,
             self.name,
@@ -65,7 +65,7 @@ impl Named {
 
     pub(in crate::cli) fn run_link(self, settings: &Settings) -> Result<()> {
         let (home, stop) =
-            (settings.group_home()?, become_member(settings, Seat::new(Role::Link, self.name))?);
+            (settings.own_home()?, become_member(settings, Seat::new(Role::Link, self.name))?);
         Ok(coupling::run(
             &home,
             self.name,

@@ -113,7 +113,7 @@ impl Definitions {
 
 impl Facility {
     pub(in crate::cli) fn run(self, settings: &Settings) -> Result<()> {
-        let home = settings.group_home()?;
+        let home = settings.own_home()?;
         let mut config = self.definitions.read_or_join(&home)?.config;
         config.durability = self.durability.unwrap_or(config.durability);
         let name = self.name.unwrap_or(config.facilities[0].name);
@@ -136,7 +136,7 @@ impl Facility {
 
 impl QueueServer {
     pub(in crate::cli) fn run(self, settings: &Settings) -> Result<()> {
-        let home = settings.group_home()?;
+        let home = settings.own_home()?;
         let Reading { config, server, .. } = self.definitions.read_or_join(&home)?;
         let name = self.name.or(server).unwrap_or(config.generic_name);
         Ok(cqs_agent::server::run(
@@ -151,7 +151,7 @@ impl QueueServer {
 
 impl Control {
     pub(in crate::cli) fn run(self, settings: &Settings) -> Result<()> {
-        let home = settings.group_home()?;
+        let home = settings.own_home()?;
         let name = self.name.map_or_else(
             || Ok::<_, anyhow::Error>(self.definitions.read_or_join(&home)?.system),
             Ok,
@@ -183,7 +183,7 @@ impl Region {
             None => Work::Classes(self.classes),
         };
         Ok(ims_region::region::run(
-            &settings.group_home()?,
+            &settings.own_home()?,
             (system, number),
             work,
             settings.access,
@@ -196,7 +196,7 @@ impl Region {
 pub(super) fn become_member(settings: &Settings, seat: Seat) -> Result<Arc<AtomicBool>> {
     let stop = become_server(&seat.name)?;
     if !settings.supervised {
-        super::systemd::report_on(settings.group_home()?, seat, Arc::clone(&stop));
+        super::systemd::report_on(settings.own_home()?, seat, Arc::clone(&stop));
     }
     Ok(stop)
 }

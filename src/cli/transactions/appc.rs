@@ -45,8 +45,7 @@ fn show(reply: &Reply) -> Result<()> {
 
 impl Appc {
     pub(in crate::cli) fn run(self, settings: &Settings) -> Result<()> {
-        let partner =
-            Partner::connect(&settings.group_home()?, self.lu, self.ims, settings.access)?;
+        let partner = Partner::connect(&settings.own_home()?, self.lu, self.ims, settings.access)?;
         let nothing = || {
             Exit::with(
                 NOTHING_ARRIVED,

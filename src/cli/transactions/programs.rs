@@ -60,7 +60,7 @@ impl Compile {
 
 impl Batch {
     pub(in crate::cli) fn run(self, settings: &Settings) -> Result<()> {
-        let home = settings.group_home()?;
+        let home = settings.own_home()?;
         let config = ims_region::definitions::in_force(&home)?;
         let system = self.ims.unwrap_or(config.systems[0].name);
         let stop = become_server(self.program)?;

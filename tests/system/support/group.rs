@@ -115,6 +115,14 @@ impl Group {
         fs::read_to_string(self.home.path().join("sharedq.log")).unwrap_or_default()
     }
 
+    /// The log's operations that `options` select, each as `SYSTEM type QUEUE`.
+    pub fn logged(&self, options: &str) -> Vec<String> {
+        let show = |entry: serde_json::Value| {
+            ["system", "type", "queue"].map(|field| entry[field].as_str().unwrap()).join(" ")
+        };
+        self.run(&format!("log --json {options}")).json_lines().into_iter().map(show).collect()
+    }
+
     pub fn command(&self, program: impl AsRef<OsStr>) -> Command {
         let mut command = Command::new(program);
         command.env("SHAREDQ_HOME", self.home.path()).env("SHAREDQ_SHM", self.segments.path());

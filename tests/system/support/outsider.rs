@@ -22,10 +22,14 @@ impl Group {
     /// Lays out the C library and the Python package in the test's folder, beside the examples.
     pub fn with_clients(self) -> Self {
         let mut install = Command::new(source("clients/c/install"));
-        assert!(install.arg(self.file("usr")).env("BUILT", built("deps")).status().unwrap().success());
+        assert!(
+            install.arg(self.file("usr")).env("BUILT", built("deps")).status().unwrap().success()
+        );
         let package = self.file("site/sharedq");
         fs::create_dir_all(&package).unwrap();
-        for entry in fs::read_dir(source("clients/python/python/sharedq")).unwrap().map(Result::unwrap) {
+        for entry in
+            fs::read_dir(source("clients/python/python/sharedq")).unwrap().map(Result::unwrap)
+        {
             if entry.path().extension() == Some("py".as_ref()) {
                 symlink(entry.path(), package.join(entry.file_name())).unwrap();
             }

@@ -95,11 +95,17 @@ class Client:
 
     def _read(self, queues: Sequence[str], count: int, timeout: float | None) -> list[Job]:
         connection = self._connection()
-        return [Job(connection, *each) for each in connection.read(queues, count, timeout)]
+        read = connection.read(queues, count, timeout)
+        # These may be the jobs that a `close` in another thread has just unlocked.
+        self._ensure_open()
+        return [Job(connection, *each) for each in read]
 
-    def _connection(self) -> Connection:
+    def _ensure_open(self) -> None:
         if self._is_closed:
             raise InvalidError("the client is closed\n  help: make another")
+
+    def _connection(self) -> Connection:
+        self._ensure_open()
         connection: Connection | None = getattr(self._own, "connection", None)
         if connection is None or not connection.is_own():
             home, access, retry = self._settings

@@ -50,20 +50,14 @@ pub(super) fn draw(frame: &mut Frame<'_>, history: &History, first_row: &mut usi
     *first_row =
         seen.queues.len().saturating_sub(queues.height.saturating_sub(1).into()).min(*first_row);
     let shown = seen.queues.iter().skip(*first_row).take(queues.height.into());
-    let widths = [
-        Fill(1),
-        Length(11),
-        Length(8),
-        Length(6),
-        Length(7),
-        Length(6),
-        Length(6),
-        Length(KEPT_DEPTHS as u16),
-    ];
+    let fixed = [11, 8, 6, 7, 6, 6, KEPT_DEPTHS as u16];
+    let room = queues.width.saturating_sub(fixed.iter().map(|width| width + 1).sum());
+    let widths = [Fill(1)].into_iter().chain(fixed.map(Length));
     let heading = row(["QUEUE", "TYPE", "READY", "LOCKED", "DELAYED", "FAILED", "OLDEST", "TREND"]
         .map(String::from));
     frame.render_widget(
-        Table::new(shown.map(|queue| queue_row(queue, history)), widths).header(heading.reversed()),
+        Table::new(shown.map(|queue| queue_row(queue, history, room.into())), widths)
+            .header(heading.reversed()),
         queues,
     );
     frame.render_widget(
@@ -118,7 +112,8 @@ fn region_lines(sample: &Sample, width: u16) -> Vec<Line<'static>> {
         .collect()
 }
 
-fn queue_row(queue: &Queue, history: &History) -> Row<'static> {
+/// A name that is longer than `room` loses its middle.
+fn queue_row(queue: &Queue, history: &History, room: usize) -> Row<'static> {
     const BARS: [char; 9] = [' ', '▁', '▂', '▃', '▄', '▅', '▆', '▇', '█'];
     let (highest, mut trend) = (history.trend_of(queue).fold(1, u64::max), [' '; KEPT_DEPTHS]);
     for (bar, depth) in trend.iter_mut().rev().zip(history.trend_of(queue)) {
@@ -127,9 +122,12 @@ fn queue_row(queue: &Queue, history: &History) -> Row<'static> {
     let [ready, locked, delayed, failed] =
         [queue.ready, queue.locked, queue.delayed, queue.suspended + queue.cold]
             .map(|count| count.to_string());
-    let name = printable(queue.name.as_bytes(), usize::MAX);
+    let mut name: Vec<_> = printable(queue.name.as_bytes(), usize::MAX).chars().collect();
+    if name.len() > room.max(1) {
+        name.splice(room / 2..name.len() - room.saturating_sub(1) / 2, ['…']);
+    }
     row([
-        name,
+        String::from_iter(name),
         queue.r#type.into(),
         ready,
         locked,
