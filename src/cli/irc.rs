@@ -69,7 +69,7 @@ enum Action {
 impl Irc {
     pub(super) fn run(self, settings: &Settings) -> Result<()> {
         let directory = Directory::at(
-            self.dir.map_or_else(|| settings.home().map(|home| home.runtime("irc")), Ok)?,
+            self.dir.map_or_else(|| settings.written_home().map(|home| home.runtime("irc")), Ok)?,
         );
         let outcome = match self.action {
             Action::List => list(&directory, settings.json),

@@ -11,6 +11,7 @@ mod lines;
 mod manuals;
 mod monitor;
 mod output;
+mod owner;
 mod queues;
 mod settings;
 mod stored;

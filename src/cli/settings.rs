@@ -67,9 +67,15 @@ impl Settings {
         Ok(self.home.as_ref().map_or_else(Home::from_env, |path| Ok(Home::at(path)))?)
     }
 
-    /// As `group_home`, for a command that works on the home's files.
-    pub(super) fn own_home(&self) -> Result<Home> {
+    /// As `group_home`, for a command that may write in the home. Root becomes its owner.
+    pub(super) fn written_home(&self) -> Result<Home> {
         let home = self.group_home()?;
+        super::owner::become_owner(&home).map(|()| home)
+    }
+
+    /// As `written_home`, for a command that no other user can carry out.
+    pub(super) fn own_home(&self) -> Result<Home> {
+        let home = self.written_home()?;
         anyhow::ensure!(
             !home.is_foreign(),
             "the home {:?} is another user's\n  help: run this as its owner",

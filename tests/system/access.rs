@@ -1,7 +1,7 @@
 //! Other Unix users, and the access lists. Only root can be other users.
 
 use std::fs;
-use std::os::unix::fs::PermissionsExt;
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 
@@ -42,7 +42,7 @@ fn run_as(group: &Group, user: u32, line: &str) -> Ran {
 }
 
 fn all_under(path: &Path) -> Vec<PathBuf> {
-    let entries = fs::read_dir(path).into_iter().flatten().map(|entry| entry.unwrap().path());
+    let entries = fs::read_dir(path).into_iter().flatten().flatten().map(|entry| entry.path());
     entries.flat_map(|entry| all_under(&entry)).chain([path.to_owned()]).collect()
 }
 
@@ -156,5 +156,31 @@ fn a_permit_lets_in_the_unix_user_of_its_id() {
         assert_eq!(run_as(&group, NOBODY, "put q x").status.success(), is_let_in);
         run_as(&group, STRANGER, "put q x").fails(1, &[]);
         group.down();
+    }
+}
+
+#[test]
+fn root_leaves_nothing_of_its_own_in_another_users_home() {
+    let Some(group) = opened(Group::new("")) else { return };
+    fs::remove_file(group.home.path().join("sharedq.toml")).unwrap();
+    for folder in [group.home.path(), group.segments.path()] {
+        std::os::unix::fs::chown(folder, Some(XM), Some(XM)).unwrap();
+    }
+    for line in [
+        "up --detach",
+        "put q x",
+        "structure rebuild",
+        "cmd P IMSA.1",
+        "cmd SETXCF START,POLICY",
+        "cmd /MODIFY PREPARE",
+        "send --session --ims IMSA --lterm CICS1 ECHO a",
+        "appc --ims IMSA --lu TILL1 ECHO a",
+        "backup home/copy",
+        "down",
+    ] {
+        run_as(&group, 0, line).ok();
+        let mut strays = all_under(group.home.path());
+        strays.retain(|path| path.symlink_metadata().is_ok_and(|file| file.uid() != XM));
+        assert!(strays.is_empty(), "after {line}: {strays:?}");
     }
 }

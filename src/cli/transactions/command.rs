@@ -26,7 +26,8 @@ impl Command {
         if self.reference {
             return emit(operator::reference());
         }
-        let response = operator::command(&settings.group_home()?, self.ims, &self.text.join(" "))?;
+        let response =
+            operator::command(&settings.written_home()?, self.ims, &self.text.join(" "))?;
         if !settings.json {
             return emit(response.lines().into_iter().map(|line| line + "\n").collect::<String>());
         }

@@ -48,7 +48,7 @@ struct Dialogue {
 
 impl Send {
     pub(in crate::cli) fn run(self, settings: &Settings) -> Result<()> {
-        let home = settings.group_home()?;
+        let home = if self.session { settings.own_home() } else { settings.group_home() }?;
         let terminal = Terminal::logon(&home, self.who.logon(settings))?;
         let mut dialogue = Dialogue {
             terminal,

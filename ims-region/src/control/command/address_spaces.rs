@@ -50,7 +50,7 @@ fn start_seats(home: &Home, seats: &[Seat]) -> Outcome {
     if !members::list(home).iter().any(|member| member.seat.role == Role::Supervisor) {
         return Err(rejection(
             "no supervisor is running, so nothing can be started",
-            "run `sharedq up --detach`, or the process's own command",
+            "under systemd, use `systemctl start`; else `sharedq up --detach`, or the process's own command",
         ));
     }
     seats.iter().try_for_each(|seat| seat.hold(home, false))?;

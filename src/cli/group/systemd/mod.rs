@@ -58,7 +58,7 @@ fn parse_word(text: &str) -> Result<String, &'static str> {
 
 impl Units {
     pub(in crate::cli) fn run(self, settings: &Settings) -> Result<()> {
-        let (home, source) = (settings.own_home()?, self.definitions.source());
+        let (home, source) = (settings.group_home()?, self.definitions.source());
         let owner = || {
             rustix::fs::stat(home.path())
                 .map_or("sharedq".into(), |folder| folder.st_uid.to_string())
