@@ -1,7 +1,7 @@
 //! A link to another group (IBM: multiple systems coupling).
 //!
-//! The [`sender`] numbers each message in the commit that takes it from its queue, and keeps it
-//! until the other group's [`receiver`] has it on disk. That remembers the last number which it has
+//! The `sender` numbers each message in the commit that takes it from its queue, and keeps it
+//! until the other group's `receiver` has it on disk. That remembers the last number which it has
 //! queued, in the same commit. So a carrier may lose, repeat or delay anything, for any time.
 
 mod frame;
