@@ -205,6 +205,7 @@ pub(super) fn become_member(settings: &Settings, seat: Seat) -> Result<Arc<Atomi
 pub(in crate::cli) fn become_server(name: impl fmt::Display) -> Result<Arc<AtomicBool>> {
     super::logging::start(name.to_string());
     allow_many_descriptors();
+    shm_layout::limit_arenas();
     // A server with a thread missing would hang. One that is dead is restarted.
     let report = std::panic::take_hook();
     std::panic::set_hook(Box::new(move |panic| {
