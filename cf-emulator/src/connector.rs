@@ -12,7 +12,7 @@ use crate::error::{Error, Shortage};
 use crate::identity::{Identity, Profile, Token};
 use crate::layout::UNIT_BYTES;
 use crate::log::Writer;
-use crate::stall::{Awaited, PROBE_INTERVAL, Watch};
+use crate::stall::{Awaited, Watch};
 use crate::structure::Structure;
 
 /// No sleep is longer, because nobody can wake a sleeper whose segment has been deleted.
@@ -169,7 +169,7 @@ impl Connector {
     fn await_latch(&self) -> Result<(), Error> {
         let (guarded, me) = (&self.structure.header.guarded, self.token().0);
         let mut watch = Watch::new(&self.structure, Awaited::Lists, self.may_kill);
-        while let Err(holder) = guarded.latch.acquire(me, PROBE_INTERVAL) {
+        while let Err(holder) = guarded.latch.acquire(me, self.structure.probe_interval()) {
             // Only damage can make the latch name the one who waits for it.
             let is_abandoned =
                 holder == me || watch.is_dead(holder, guarded.progress.get().into())?;

@@ -1,17 +1,18 @@
 //! What a waiter does about a holder that does not let go.
 
+use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 use rustix::process::{Signal, pidfd_send_signal};
 use shm_layout::Holder;
 
 use crate::error::Error;
-use crate::identity::Token;
+use crate::identity::{MAX_CONNECTORS, Token};
 use crate::settings::text_of;
 use crate::structure::Structure;
 
-/// How long a waiter sleeps before it asks the kernel whether the holder is alive.
-pub(crate) const PROBE_INTERVAL: Duration = Duration::from_millis(5);
+const SHORTEST_PROBE_INTERVAL: Duration = Duration::from_millis(5);
+const PROBE_INTERVAL_PER_CONNECTOR: Duration = Duration::from_micros(100);
 
 /// A waiter gives up this long after the stall limit, by when a server should have acted.
 const GRACE: Duration = Duration::from_secs(3);
@@ -22,6 +23,17 @@ pub(crate) enum Awaited {
     Lists,
     /// Its holder may be waiting for a slow disk, so only a stopped one counts as stalled.
     LogWriter,
+}
+
+impl Structure {
+    /// How long a waiter sleeps before it asks the kernel whether the holder is alive.
+    ///
+    /// The kernel walks every connector's lock to answer. If a thousand waiters asked as often as a
+    /// few do, they would take the cores from the holder, and so wait longer still.
+    pub(crate) fn probe_interval(&self) -> Duration {
+        let used = self.header.published.slots_used.load(Ordering::Relaxed) as usize;
+        SHORTEST_PROBE_INTERVAL.max(PROBE_INTERVAL_PER_CONNECTOR * used.min(MAX_CONNECTORS) as u32)
+    }
 }
 
 /// Watches the holders of a latch during one wait.

@@ -18,7 +18,7 @@ use crate::connector::Connector;
 use crate::disk::DiskFile;
 use crate::error::Error;
 use crate::layout::Flush;
-use crate::stall::{Awaited, PROBE_INTERVAL, Watch};
+use crate::stall::{Awaited, Watch};
 use crate::structure::Structure;
 
 /// How much of the buffer is copied out, checked and written at a time. Any record fits.
@@ -99,7 +99,9 @@ impl Connector {
             // Pairs with the swap in the offload's round.
             requests.is_flush_wanted.store(1, Ordering::Release);
             requests.offload.post();
-            rounds.await_end(position, PROBE_INTERVAL, || structure.log_flushed() < position);
+            rounds.await_end(position, structure.probe_interval(), || {
+                structure.log_flushed() < position
+            });
         }
         Ok(())
     }
@@ -135,7 +137,7 @@ fn take_writer_latch<'s>(
         let mut is_mine = latch.try_acquire(me);
         if let Some(holder) = latch.holder().filter(|_| !is_mine) {
             let is_running = || latch.holder() == Some(holder);
-            flush.rounds.await_end(position, PROBE_INTERVAL, is_running);
+            flush.rounds.await_end(position, structure.probe_interval(), is_running);
             has_slept = true;
             is_mine = is_running()
                 && (holder == me || watch.is_dead(holder, structure.log_flushed())?)
