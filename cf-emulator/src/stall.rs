@@ -1,13 +1,12 @@
 //! What a waiter does about a holder that does not let go.
 
-use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 use rustix::process::{Signal, pidfd_send_signal};
 use shm_layout::Holder;
 
 use crate::error::Error;
-use crate::identity::{MAX_CONNECTORS, Token};
+use crate::identity::Token;
 use crate::settings::text_of;
 use crate::structure::Structure;
 
@@ -31,8 +30,7 @@ impl Structure {
     /// The kernel walks every connector's lock to answer. If a thousand waiters asked as often as a
     /// few do, they would take the cores from the holder, and so wait longer still.
     pub(crate) fn probe_interval(&self) -> Duration {
-        let used = self.header.published.slots_used.load(Ordering::Relaxed) as usize;
-        SHORTEST_PROBE_INTERVAL.max(PROBE_INTERVAL_PER_CONNECTOR * used.min(MAX_CONNECTORS) as u32)
+        SHORTEST_PROBE_INTERVAL.max(PROBE_INTERVAL_PER_CONNECTOR * self.slots_used() as u32)
     }
 }
 

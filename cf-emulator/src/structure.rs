@@ -185,10 +185,14 @@ impl Structure {
         &self.header.slots[token.slot()]
     }
 
+    /// How many slots have ever been taken. It is within the table, whatever the segment says.
+    pub(crate) fn slots_used(&self) -> usize {
+        (self.header.published.slots_used.load(Ordering::Relaxed) as usize).min(MAX_CONNECTORS)
+    }
+
     /// The connectors that have a slot, dead or alive.
     pub fn connectors(&self) -> impl Iterator<Item = Token> {
-        let used = self.header.published.slots_used.load(Ordering::Relaxed) as usize;
-        let slots = self.header.slots[..used.min(MAX_CONNECTORS)].iter().enumerate();
+        let slots = self.header.slots[..self.slots_used()].iter().enumerate();
         // Pairs with the store in `occupy`, which follows the profile.
         slots.filter_map(|(index, slot)| {
             Token::new(slot.token.load(Ordering::Acquire)).filter(|token| token.slot() == index)
