@@ -75,3 +75,18 @@ fn each_link_leads_somewhere() {
         }
     }
 }
+
+#[test]
+fn the_man_pages_and_completions_know_the_options() {
+    let group = Group::new("");
+    group.run("manuals share").ok();
+    for file in [
+        "man/man1/sharedq-work.1",
+        "bash-completion/completions/sharedq",
+        "zsh/vendor-completions/_sharedq",
+        "fish/vendor_completions.d/sharedq.fish",
+    ] {
+        let text = fs::read_to_string(group.file("share").join(file)).unwrap();
+        assert!(text.replace('\\', "").contains("until-empty"), "{file}");
+    }
+}
