@@ -43,7 +43,7 @@ pub use ims_region::{Error as TransactionError, appc, operator, program, remote,
 pub use sharedq_cli as cli;
 pub use sharedq_client::{
     Access, AsQueue, Batch, Browsed, Builder, Client, Error, FullResource, Home, IoError, Locked,
-    Message, MessageState, Name, Overflow, Path, PutOptions, QueueKind, QueueName, QueueStatus,
-    Report, RetryPolicy, RoomReport, Shelf, StructureId, StructureStatus, Wait, Watch, connect,
-    limits, set_interrupt_check,
+    Message, MessageState, Name, Overflow, Path, PendingCommit, PutOptions, QueueKind, QueueName,
+    QueueStatus, Report, RetryPolicy, RoomReport, Shelf, StructureId, StructureStatus, Wait, Watch,
+    connect, limits, set_interrupt_check,
 };

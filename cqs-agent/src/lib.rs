@@ -40,14 +40,16 @@ pub mod recovery;
 pub mod server;
 
 pub use cf_emulator::ValueKey;
-pub use client::{ReconnectBackoff, Session, SessionOptions, rebuild, set_interrupt_check};
+pub use client::{
+    CommitTicket, ReconnectBackoff, Session, SessionOptions, rebuild, set_interrupt_check,
+};
 pub use error::{Error, FullResource, IoError};
 pub use group_state::{is_running, is_stopped, record_start, record_stop};
 pub use irc_xm::{Access, Path};
 pub use model::{
-    Acknowledge, Browsed, CommitOutcome, ConnectionRole, Interest, Message, MessageLock,
-    MessageState, Overflow, PutSettings, QueueKind, QueueName, QueueStatus, ReadLimit, ReadRequest,
-    ReadSource, Release, Report, RetryPolicy, RoomReport, Shelf, StructureStatus, UnitOfWork,
-    idempotency_key,
+    Acknowledge, Browsed, CommitAndRead, CommitOutcome, ConnectionRole, Interest, Message,
+    MessageLock, MessageState, Overflow, PutSettings, QueueKind, QueueName, QueueStatus, ReadLimit,
+    ReadRequest, ReadSource, Release, Report, RetryPolicy, RoomReport, Shelf, StructureStatus,
+    UnitOfWork, idempotency_key,
 };
 pub use server::guests;

@@ -27,6 +27,10 @@ pub const UNIT_OPERATIONS: usize = 2 * READ_MESSAGES;
 /// The most messages that one connection has locked at a time.
 pub const LOCKS: usize = 16 * READ_MESSAGES;
 
+/// The most commits of one connection that have returned before they were on disk. One more such
+/// commit first waits for a flush.
+pub const COMMITS_IN_FLIGHT: usize = 4096;
+
 /// The most queues that one connection can wait on at a time.
 pub const INTERESTS: usize = 1 << 16;
 

@@ -6,7 +6,7 @@ use sharedq_group::members::Role;
 use crate::crash_points::{arm, point};
 use crate::support::*;
 
-const TWO_SERVERS: &str = "[[system]]\nname = 'IMSA'\ncqs = 'CQSA'\nregions = 0\n[[system]]\nname = 'IMSB'\ncqs = 'CQSB'\nregions = 0\n";
+pub const TWO_SERVERS: &str = "[[system]]\nname = 'IMSA'\ncqs = 'CQSA'\nregions = 0\n[[system]]\nname = 'IMSB'\ncqs = 'CQSB'\nregions = 0\n";
 
 #[test]
 fn a_client_keeps_its_locks_through_the_death_of_every_server() {

@@ -7,6 +7,8 @@ mod chaos;
 mod client_limits;
 mod clients;
 mod commands;
+mod commit_and_read;
+mod commit_later;
 mod compatibility;
 mod conversations;
 mod costs;

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::fs;
 
 use cqs_agent::recovery::stored_messages;
-use sharedq::{Access, Client, Error, Home, Wait};
+use sharedq::{Access, Batch, Client, Error, Home, Wait};
 
 use crate::support::disk::{Disk, Step, note_acknowledgement};
 use crate::support::*;
@@ -35,6 +35,26 @@ impl Workload {
     }
 
     fn operate(&mut self, client: &Client, largest: usize) -> Result<(), Error> {
+        self.next_batch(client, largest)?.commit()?;
+        note_acknowledgement(self.group.folder.path());
+        Ok(())
+    }
+
+    /// Makes `count` commits, and only then waits for each.
+    fn operate_in_flight(&mut self, client: &Client, count: usize) -> Result<(), Error> {
+        let mut commits = Vec::new();
+        for _ in 0..count {
+            commits.push(self.next_batch(client, 150_000)?.commit_later()?);
+        }
+        for commit in commits {
+            commit.wait()?;
+            note_acknowledgement(self.group.folder.path());
+        }
+        Ok(())
+    }
+
+    /// Builds the next operation, and notes the state that its commit will lead to.
+    fn next_batch<'c>(&mut self, client: &'c Client, largest: usize) -> Result<Batch<'c>, Error> {
         let mut state = self.states.last().unwrap().clone();
         let mut body = vec![0; self.random.usize(..largest) >> (4 * self.random.u8(..2))];
         self.random.fill(&mut body);
@@ -52,9 +72,7 @@ impl Workload {
             state[next].push_back(body);
         }
         self.states.push(state);
-        batch
-            .commit()
-            .map(|()| note_acknowledgement(self.group.folder.path()))
+        Ok(batch)
     }
 
     /// What a recovery finds after a power loss on `disk`.
@@ -76,12 +94,16 @@ impl Workload {
     }
 }
 
-fn loses_power_at_every_io(durability: &str) {
+/// Runs 180 operations, `in_flight` at a time. That number must divide 10.
+fn loses_power_at_every_io(durability: &str, in_flight: usize) {
     let mut workload = Workload::new(durability);
     workload.group.up();
     let client = workload.group.client();
-    for step in 1..=180 {
-        workload.operate(&client, 150_000).unwrap();
+    for step in (in_flight..=180).step_by(in_flight) {
+        match in_flight {
+            1 => workload.operate(&client, 150_000).unwrap(),
+            _ => workload.operate_in_flight(&client, in_flight).unwrap(),
+        }
         match step {
             20 | 60 | 100 | 110 | 170 => client.checkpoint().unwrap(),
             10 | 150 => drop(workload.group.run("structure rebuild").ok()),
@@ -103,7 +125,8 @@ fn loses_power_at_every_io(durability: &str) {
         } else {
             0
         };
-        let allowed = &workload.states[least..workload.states.len().min(acknowledged + 2)];
+        let most = (acknowledged + in_flight).min(workload.states.len() - 1);
+        let allowed = &workload.states[least..=most];
         for percent_kept in [0, random.choice([50, 90, 99, 100]).unwrap()] {
             losses += 1;
             let state = workload
@@ -124,12 +147,17 @@ fn loses_power_at_every_io(durability: &str) {
 
 #[test]
 fn with_disk_durability_power_loss_at_any_io_loses_nothing_acknowledged() {
-    loses_power_at_every_io("disk");
+    loses_power_at_every_io("disk", 1);
+}
+
+#[test]
+fn with_commits_in_flight_power_loss_at_any_io_loses_none_whose_wait_has_returned() {
+    loses_power_at_every_io("disk", 5);
 }
 
 #[test]
 fn with_memory_durability_power_loss_at_any_io_costs_only_a_tail() {
-    loses_power_at_every_io("memory");
+    loses_power_at_every_io("memory", 1);
 }
 
 /// Fails the call after the first `calls`. Returns false if the workload has no more than that.

@@ -48,6 +48,32 @@ impl Connector {
         self.flush_leaving(position, 0)
     }
 
+    /// Asks the facility to flush the log, unless it is on disk up to `position`. Does not wait.
+    ///
+    /// # Errors
+    ///
+    /// If the log will never get that far: [`Error::Lost`] or [`Error::Stopped`] if the structure
+    /// has been given up, and [`Error::Failed`] if the disk has failed.
+    pub fn start_flush_to(&self, position: u64) -> Result<(), Error> {
+        if self.structure.log_flushed() >= position {
+            return Ok(());
+        }
+        self.structure.ensure_in_use()?;
+        self.structure
+            .ensure_log_works()
+            .map_err(|error| self.rebuild_if_damaged(error))?;
+        self.request_flush();
+        Ok(())
+    }
+
+    /// Wakes the facility's thread that writes the log, and has it flush all that is committed.
+    fn request_flush(&self) {
+        let requests = &self.structure.header.requests;
+        // Pairs with the swap in `facility::offload`.
+        requests.is_flush_wanted.store(1, Ordering::Release);
+        requests.offload.post();
+    }
+
     /// Does nothing if the log is on disk up to `position`. Otherwise it flushes the log, and may
     /// leave out the newest `unflushed_bytes`.
     pub(crate) fn flush_leaving(
@@ -101,16 +127,13 @@ impl Connector {
     #[cold]
     fn delegate_to_facility(&self, position: u64) -> Result<(), Error> {
         let structure = &*self.structure;
-        let requests = &structure.header.requests;
         let rounds = &structure.header.flush.rounds;
         let since = Instant::now();
         let is_unflushed = || structure.log_flushed() < position;
         while is_unflushed() {
             structure.ensure_log_works()?;
             self.check_timeout(since, "the coupling facility has not written the log")?;
-            // Pairs with the swap in `facility::offload`.
-            requests.is_flush_wanted.store(1, Ordering::Release);
-            requests.offload.post();
+            self.request_flush();
             rounds.await_end(position, structure.probe_interval(), is_unflushed);
         }
         Ok(())

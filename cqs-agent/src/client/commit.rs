@@ -17,17 +17,23 @@ use crate::model::record::{Operation, Operations, StoreValueOp, set_staged_id};
 use crate::model::{Acknowledge, CommitOutcome, MessageId, UnitOfWork};
 
 /// The state of one commit, over all the attempts that it takes.
-pub(super) struct PendingCommit {
+pub(super) struct CommitAttempts<F> {
     acknowledge: Acknowledge,
+    /// Makes the request that carries the encoded operations.
+    send_operations: F,
     /// Whether an attempt may have taken effect without the client learning of it.
     pub(super) is_in_doubt: bool,
 }
 
-impl PendingCommit {
+impl<F> CommitAttempts<F>
+where
+    F: FnMut(&mut QueueConnection, &[u8]) -> Result<CommitOutcome, Error>,
+{
     #[inline]
-    pub(super) fn new(acknowledge: Acknowledge) -> Self {
+    pub(super) fn new(acknowledge: Acknowledge, send_operations: F) -> Self {
         Self {
             acknowledge,
+            send_operations,
             is_in_doubt: false,
         }
     }
@@ -54,7 +60,8 @@ impl PendingCommit {
         operations: &[u8],
     ) -> Result<CommitOutcome, Error> {
         let can_lose_answers = connection.can_lose_answers();
-        let result = connection.commit(operations, self.acknowledge);
+        connection.was_unsent = false;
+        let result = (self.send_operations)(connection, operations);
         match &result {
             Ok(_) => {}
             // The sequence guard is checked before locks and room, so these errors prove that no

@@ -9,16 +9,30 @@
 
 use std::borrow::Cow;
 
+use cf_emulator::ValueKey;
 use irc_xm::{Link, Path};
 use sharedq_config::Durability;
 use sharedq_group::Home;
 
 use super::backoff::ReconnectBackoff;
+use super::guard::CommitNumber;
 use super::handshake::{KeptIdentity, QueueHandshake, QueuePath};
+use super::in_flight::CommitsInFlight;
 use super::options::SessionOptions;
 use crate::error::Error;
-use crate::model::protocol::{FromReply, QueueReply, QueueRequest};
-use crate::model::{Acknowledge, CommitOutcome, Interest, Message, MessageId, ReadRequest};
+use crate::model::protocol::{FromReply, QueueReply, QueueRequest, wrong_reply};
+use crate::model::{
+    Acknowledge, CommitAndRead, CommitOutcome, Interest, Message, MessageId, ReadRequest,
+};
+
+/// What a session takes along to each new connection.
+#[derive(Clone, Copy)]
+pub(super) struct SessionState<'a> {
+    pub(super) locked: &'a [MessageId],
+    pub(super) interests: &'a [Interest],
+    /// The key under which the number of the session's last commit is stored.
+    pub(super) guard_key: &'a ValueKey,
+}
 
 /// The path that a session is using, and what it needs to get another.
 pub(super) struct QueueConnection {
@@ -35,6 +49,11 @@ pub(super) struct QueueConnection {
     pub(super) interruptions: u64,
     /// Whether the last commit failed before all of it had been sent, and so did nothing.
     pub(super) was_unsent: bool,
+    /// The revision of the protocol that the other end of `path` knows.
+    revision: u64,
+    /// The commits on `path` that are not known to be on disk. No commit outlasts its path here,
+    /// because a position in one shared memory's log means nothing to the next.
+    pub(super) in_flight: CommitsInFlight,
 }
 
 impl QueueConnection {
@@ -52,6 +71,8 @@ impl QueueConnection {
             was_ever_established: false,
             interruptions: 0,
             was_unsent: false,
+            revision: 0,
+            in_flight: CommitsInFlight::default(),
         }
     }
 
@@ -103,14 +124,16 @@ impl QueueConnection {
         }
     }
 
-    /// Gets a path that has the session's `locked` messages and its `interests`. This waits for a
-    /// group that is restarting.
+    /// Whether the queue server knows the requests that put a commit's flush off.
+    #[inline]
+    pub(super) fn can_defer_flushes(&self) -> bool {
+        self.revision >= 1
+    }
+
+    /// Gets a path that has the session's locks and interests. This waits for a group that is
+    /// restarting.
     #[cold]
-    pub(super) fn establish(
-        &mut self,
-        locked: &[MessageId],
-        interests: &[Interest],
-    ) -> Result<(), Error> {
+    pub(super) fn establish(&mut self, state: SessionState<'_>) -> Result<(), Error> {
         let home = self.home.clone();
         let mut backoff = ReconnectBackoff::new(
             &home,
@@ -118,7 +141,7 @@ impl QueueConnection {
             self.was_ever_established,
         );
         loop {
-            match self.try_to_establish(locked, interests) {
+            match self.try_to_establish(state) {
                 Ok(()) => break,
                 Err(Error::Interrupted | Error::NotRunning(_)) => backoff.pause("queue server")?,
                 Err(error) => return Err(error),
@@ -129,24 +152,41 @@ impl QueueConnection {
         Ok(())
     }
 
-    fn try_to_establish(
-        &mut self,
-        locked: &[MessageId],
-        interests: &[Interest],
-    ) -> Result<(), Error> {
+    fn try_to_establish(&mut self, state: SessionState<'_>) -> Result<(), Error> {
         // A socket that still works is kept, because the server moves its client to the new shared
         // memory after a rebuild.
         if !self.has_working_socket() {
             self.replace_path()?;
         }
-        let locked = locked.to_vec();
-        self.request::<()>(&QueueRequest::Resynchronize { locked })?;
+        let locked = state.locked.to_vec();
+        self.revision = self.request(&QueueRequest::Resynchronize { locked })?;
         // The new path has the locks now, under the kept identity or another.
         self.kept_identity = None;
-        if !interests.is_empty() {
-            self.request::<()>(&QueueRequest::SetInterests(interests.to_vec()))?;
+        if !state.interests.is_empty() {
+            self.request::<()>(&QueueRequest::SetInterests(state.interests.to_vec()))?;
+        }
+        self.settle_commits_in_flight(state.guard_key)
+    }
+
+    /// Finds out what has become of the commits that were in flight at an interruption. This must
+    /// precede the next commit, which would overwrite the number of the last commit that survived.
+    fn settle_commits_in_flight(&mut self, guard_key: &ValueKey) -> Result<(), Error> {
+        if self.in_flight.is_empty() {
+            return Ok(());
+        }
+        match self.last_durable_commit(guard_key) {
+            Ok(last) => self.in_flight.settle_by_guard(last),
+            Err(error @ (Error::Interrupted | Error::NotRunning(_))) => return Err(error),
+            Err(error) => self.in_flight.settle_as_unknown(&error.to_string()),
         }
         Ok(())
+    }
+
+    /// The number of the session's last commit that the queues have, once that commit is on disk.
+    fn last_durable_commit(&mut self, guard_key: &ValueKey) -> Result<Option<CommitNumber>, Error> {
+        let number: u64 = self.request(&QueueRequest::StoredValue(*guard_key))?;
+        self.request::<()>(&QueueRequest::Flush)?;
+        Ok((number != 0).then_some(CommitNumber(number)))
     }
 
     fn has_working_socket(&self) -> bool {
@@ -172,19 +212,22 @@ impl QueueConnection {
 
     /// Makes one attempt at `request`, whose reply must carry a `T`.
     pub(super) fn request<T: FromReply>(&mut self, request: &QueueRequest<'_>) -> Result<T, Error> {
-        let reply = match &mut self.path {
-            None => return Err(Error::Interrupted),
-            Some(QueuePath::Xm(engine)) => engine.execute(request, &always_wanted)?,
+        T::from_reply(self.exchange(request)?)
+    }
+
+    fn exchange(&mut self, request: &QueueRequest<'_>) -> Result<QueueReply, Error> {
+        match &mut self.path {
+            None => Err(Error::Interrupted),
+            Some(QueuePath::Xm(engine)) => engine.execute(request, &always_wanted),
             Some(QueuePath::Svc { socket, .. }) => match call_server(socket, request) {
-                ServerCall::Answered(answer) => answer?,
+                ServerCall::Answered(answer) => answer,
                 ServerCall::NotSent(error) => {
                     self.was_unsent = true;
-                    return Err(self.drop_socket(error));
+                    Err(self.drop_socket(error))
                 }
-                ServerCall::NotAnswered(error) => return Err(self.drop_socket(error)),
+                ServerCall::NotAnswered(error) => Err(self.drop_socket(error)),
             },
-        };
-        T::from_reply(reply)
+        }
     }
 
     /// Gives up a socket that has failed with `error`, and returns the error for the caller.
@@ -201,7 +244,6 @@ impl QueueConnection {
         operations: &[u8],
         acknowledge: Acknowledge,
     ) -> Result<CommitOutcome, Error> {
-        self.was_unsent = false;
         if let Some(QueuePath::Xm(engine)) = &mut self.path {
             return engine.commit(operations, acknowledge);
         }
@@ -209,6 +251,34 @@ impl QueueConnection {
             operations: Cow::Borrowed(operations),
             acknowledge,
         })
+    }
+
+    /// Makes one attempt at a commit and the read after it. Adds the messages that the read gets to
+    /// `messages`.
+    pub(super) fn commit_and_read(
+        &mut self,
+        operations: &[u8],
+        acknowledge: Acknowledge,
+        read: &ReadRequest,
+        messages: &mut Vec<Message>,
+    ) -> Result<CommitAndRead, Error> {
+        if let Some(QueuePath::Xm(engine)) = &mut self.path {
+            return engine.commit_and_read(operations, acknowledge, read, &always_wanted, messages);
+        }
+        let request = QueueRequest::CommitAndRead {
+            operations: Cow::Borrowed(operations),
+            acknowledge,
+            read: *read,
+        };
+        let QueueReply::CommitAndRead {
+            results,
+            messages: received,
+        } = self.exchange(&request)?
+        else {
+            return Err(wrong_reply());
+        };
+        messages.extend(received);
+        Ok(results)
     }
 
     /// Makes one attempt at a read, and adds the messages that it gets to `messages`.

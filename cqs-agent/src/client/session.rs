@@ -13,65 +13,23 @@ use std::time::{Duration, Instant};
 use cf_emulator::ValueKey;
 use irc_xm::Path;
 use sharedq_config::Name;
-use sharedq_group::{Home, now_ms};
+use sharedq_group::Home;
 use shm_layout::ForkGuard;
 
-use super::commit::PendingCommit;
-use super::connection::QueueConnection;
+use super::commit::CommitAttempts;
+use super::connection::{QueueConnection, SessionState};
+use super::guard::CommitGuard;
 use super::options::SessionOptions;
 use crate::error::Error;
-use crate::limits::capped_ms;
 use crate::model::protocol::{FromReply, QueueRequest};
-use crate::model::record::{Operation, StoreValueOp};
 use crate::model::{
     Acknowledge, Browsed, CommitOutcome, Interest, Message, MessageId, MessageLock, QueueName,
     ReadRequest, Release, Report, RoomReport, UnitOfWork,
 };
 
-/// How long the group keeps the sequence guard of a session that did not disconnect.
-const GUARD_RETENTION: Duration = Duration::from_secs(24 * 3600);
-
 /// How often [`Session::room`] is tried. A queue server of an earlier release hangs up on that
 /// request, however often it is sent.
 const ROOM_ATTEMPTS: u32 = 3;
-
-/// Numbers the commits of one session, from 1 upwards.
-#[derive(Clone, Copy)]
-struct CommitNumber(u64);
-
-/// A value in the group's shared memory that holds the number of the session's last commit, and
-/// refuses a commit that repeats a number.
-#[derive(Clone, Copy)]
-struct CommitGuard {
-    /// The random key under which the value is stored.
-    key: ValueKey,
-    /// The number of the last commit that carried the guard, if any has.
-    last_number: Option<CommitNumber>,
-}
-
-impl CommitGuard {
-    #[inline]
-    fn next_number(&self) -> CommitNumber {
-        match self.last_number {
-            Some(last) => CommitNumber(last.0 + 1),
-            None => CommitNumber(1),
-        }
-    }
-
-    /// Appends the operation that checks and stores the next number to the encoded `operations`.
-    #[inline]
-    fn append_to(&self, operations: &mut Vec<u8>) {
-        let CommitNumber(number) = self.next_number();
-        let operation = Operation::StoreValue(StoreValueOp {
-            key: &self.key,
-            refuse_from: number,
-            value: number,
-            expires_ms: Some(now_ms() + capped_ms(GUARD_RETENTION)),
-            charged_queue: None,
-        });
-        operation.write_to(operations);
-    }
-}
 
 /// One thread's session with the queues. Dropping the session unlocks the messages that it has
 /// locked.
@@ -85,8 +43,8 @@ impl CommitGuard {
 /// - [`Error::Stalled`] or [`Error::Failed`] if another process or the disk does not do its part;
 /// - [`Error::Forked`] if the session was made by the parent of this process.
 pub struct Session {
-    connection: QueueConnection,
-    guard: CommitGuard,
+    pub(super) connection: QueueConnection,
+    pub(super) guard: CommitGuard,
     /// The messages that the caller has read, and has neither consumed nor released.
     locked: VecDeque<MessageId>,
     interests: Vec<Interest>,
@@ -164,10 +122,24 @@ impl Session {
         unit: &mut UnitOfWork,
         acknowledge: Acknowledge,
     ) -> Result<CommitOutcome, Error> {
+        self.commit_with(unit, acknowledge, |connection, operations| {
+            connection.commit(operations, acknowledge)
+        })
+    }
+
+    /// Commits `unit` exactly once. `send` makes one attempt with the encoded operations. It may
+    /// not be called for the last attempt, if that only finds that an earlier attempt took effect.
+    #[inline]
+    pub(super) fn commit_with(
+        &mut self,
+        unit: &mut UnitOfWork,
+        acknowledge: Acknowledge,
+        send: impl FnMut(&mut QueueConnection, &[u8]) -> Result<CommitOutcome, Error>,
+    ) -> Result<CommitOutcome, Error> {
         let guard = self.guard;
         let unguarded_len = unit.operations.len();
         let mut is_guarded = false;
-        let mut commit = PendingCommit::new(acknowledge);
+        let mut commit = CommitAttempts::new(acknowledge, send);
         let result = self.retry_if_interrupted(|connection| {
             if !is_guarded && connection.can_lose_answers() {
                 guard.append_to(&mut unit.operations);
@@ -223,8 +195,7 @@ impl Session {
             // An attempt can come back empty before its time, if its messages were purged
             // meanwhile.
             if result.is_err() || !new_messages.is_empty() || next_read.wait.is_zero() {
-                let new_ids = new_messages.iter().map(|message| MessageId(message.id));
-                self.locked.extend(new_ids);
+                self.remember_locks(new_messages);
                 return result;
             }
         }
@@ -447,7 +418,7 @@ impl Session {
 
     /// Runs `attempt`, and runs it again on a new connection each time that it is interrupted.
     #[inline]
-    fn retry_if_interrupted<T>(
+    pub(super) fn retry_if_interrupted<T>(
         &mut self,
         mut attempt: impl FnMut(&mut QueueConnection) -> Result<T, Error>,
     ) -> Result<T, Error> {
@@ -470,7 +441,19 @@ impl Session {
     #[cold]
     fn establish(&mut self) -> Result<(), Error> {
         let locked = self.locked.make_contiguous();
-        self.connection.establish(locked, &self.interests)
+        let state = SessionState {
+            locked,
+            interests: &self.interests,
+            guard_key: &self.guard.key,
+        };
+        self.connection.establish(state)
+    }
+
+    /// Claims the locks on `messages` whenever the session connects again.
+    #[inline]
+    pub(super) fn remember_locks(&mut self, messages: &[Message]) {
+        let ids = messages.iter().map(|message| MessageId(message.id));
+        self.locked.extend(ids);
     }
 
     /// Stops claiming `locks` when the session connects again.

@@ -80,12 +80,13 @@ impl Engine {
 
     /// Waits until the log up to `position` is durable, if `acknowledge` asks for that.
     #[inline]
-    fn await_acknowledgement(
+    pub(super) fn await_acknowledgement(
         &mut self,
         acknowledge: Acknowledge,
         position: LogPosition,
     ) -> Result<(), Error> {
         if acknowledge == Acknowledge::WhenApplied {
+            self.skipped_flush = Some(position);
             return Ok(());
         }
         match self.connector.make_durable(position.get()) {

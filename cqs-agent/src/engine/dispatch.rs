@@ -3,7 +3,7 @@
 use super::held::HeldDestination;
 use super::state::Engine;
 use crate::error::Error;
-use crate::model::protocol::{QueueReply, QueueRequest};
+use crate::model::protocol::{QueueReply, QueueRequest, REVISION};
 use crate::model::{MessageId, Release};
 
 impl Engine {
@@ -17,7 +17,7 @@ impl Engine {
         let reply = match request {
             QueueRequest::Resynchronize { locked } => {
                 self.resynchronize(locked)?;
-                QueueReply::DONE
+                QueueReply::Number(REVISION)
             }
             QueueRequest::SetInterests(interests) => {
                 self.set_interests(interests)?;
@@ -27,6 +27,22 @@ impl Engine {
                 operations,
                 acknowledge,
             } => QueueReply::Outcome(self.commit(operations, *acknowledge)?),
+            QueueRequest::CommitAndRead {
+                operations,
+                acknowledge,
+                read,
+            } => {
+                let mut messages = Vec::new();
+                let results =
+                    self.commit_and_read(operations, *acknowledge, read, is_wanted, &mut messages)?;
+                QueueReply::CommitAndRead { results, messages }
+            }
+            QueueRequest::CommitLater { operations } => {
+                QueueReply::Applied(self.commit_later(operations)?)
+            }
+            QueueRequest::ConfirmFlush { position, wait } => {
+                QueueReply::Number(self.confirm_flush(*position, *wait)?.get())
+            }
             QueueRequest::Stage {
                 encoded_id,
                 flags,

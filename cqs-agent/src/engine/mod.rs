@@ -16,6 +16,7 @@
 //! | `state` | the `Engine` itself, connecting, and flushing the log |
 //! | `dispatch` | choosing the method for a request |
 //! | `commit`, `staging` | committing a unit of work, and storing long messages beforehand |
+//! | `deferred_flush` | commits that are flushed after a read, or by a later request |
 //! | `read`, `release` | locking messages, and giving them back |
 //! | `browse`, `query` | looking at messages and queues without changing them |
 //! | `remove` | deleting or moving messages without reading them |
@@ -40,6 +41,7 @@ mod browse_cursor;
 mod checkpoints;
 mod commit;
 mod deaths;
+mod deferred_flush;
 mod dispatch;
 mod disposition;
 mod entries;

@@ -32,6 +32,8 @@ pub(crate) struct Engine {
     pub(super) has_met_limit: bool,
     /// Where the last browse stopped.
     pub(super) browse_cursor: Option<BrowseCursor>,
+    /// How far a commit that did not wait for the disk would have had the log flushed.
+    pub(super) skipped_flush: Option<LogPosition>,
 }
 
 impl Engine {
@@ -69,6 +71,7 @@ impl Engine {
             taken: Vec::new(),
             has_met_limit: false,
             browse_cursor: None,
+            skipped_flush: None,
         }
     }
 

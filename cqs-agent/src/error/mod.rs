@@ -67,6 +67,13 @@ pub enum Error {
     /// recover in time for the session to find out.
     #[error("the last commit may or may not have happened: {0}")]
     OutcomeUnknown(String),
+    /// A commit that had returned before its flush has been undone, because the shared memory was
+    /// lost first. No reader has seen its messages, and those that it consumed are queued again.
+    #[error(
+        "the shared memory was lost before the commit was on disk, so nothing was committed\n  \
+         help: put its messages again; those that it finished will be delivered again"
+    )]
+    CommitLost,
     /// The connection belongs to the process from which this one was forked.
     #[error("this connection belongs to the parent process\n  help: connect again after a fork")]
     Forked,

@@ -36,6 +36,7 @@ impl Encode for Error {
             Self::Failed(text) => WireError::Failed(text),
             Self::Io(error) => WireError::Failed(error.to_string()),
             Self::OutcomeUnknown(text) => WireError::OutcomeUnknown(text),
+            Self::CommitLost => WireError::Failed(self.to_string()),
             Self::Forked => WireError::Forked,
             Self::Interrupted => WireError::Interrupted,
         };

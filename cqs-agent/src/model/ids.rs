@@ -8,7 +8,7 @@ use bincode::{Decode, Encode};
 use cf_emulator::MessageMetadata;
 
 /// A byte offset in the log. Positions only grow, even across restarts and rebuilds.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Encode, Decode)]
 #[repr(transparent)]
 pub(crate) struct LogPosition(pub(crate) u64);
 

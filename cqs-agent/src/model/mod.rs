@@ -29,6 +29,7 @@ pub use message::{
     Browsed, Interest, Message, MessageLock, MessageState, ReadLimit, ReadRequest, ReadSource,
     Release,
 };
+pub use protocol::CommitAndRead;
 pub use queue_kind::{QueueKind, Shelf};
 pub use queue_name::QueueName;
 pub use report::{Overflow, QueueStatus, Report, RoomReport, StructureStatus};

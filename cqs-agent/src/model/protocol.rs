@@ -16,7 +16,7 @@ use irc_xm::Directory;
 use sharedq_group::Home;
 use shm_layout::ProcessIdentity;
 
-use super::ids::MessageId;
+use super::ids::{LogPosition, MessageId};
 use super::message::{Browsed, Interest, Message, MessageLock, ReadRequest, Release};
 use super::queue_name::QueueName;
 use super::record::PutFlags;
@@ -27,6 +27,10 @@ use crate::error::Error;
 
 /// A server refuses a client whose version differs from its own.
 pub(crate) const VERSION: u32 = 2;
+
+/// Tells a client which requests its server knows, since a server hangs up on any other. Revision 1
+/// adds `CommitAndRead`, `CommitLater` and `ConfirmFlush` to those of revision 0.
+pub(crate) const REVISION: u64 = 1;
 
 /// The directory that lists the queue servers of the structure (the queues' shared memory) that
 /// `home` names.
@@ -110,6 +114,7 @@ pub(crate) struct StoreLoan {
 #[derive(Debug, Encode, Decode)]
 pub(crate) enum QueueRequest<'a> {
     /// Starts each connection. The session keeps the `locked` messages, and gives up any others.
+    /// The reply is the server's [`REVISION`].
     Resynchronize { locked: Vec<MessageId> },
     /// Replaces the set of queues that the connection reads from.
     SetInterests(Vec<Interest>),
@@ -183,6 +188,59 @@ pub(crate) enum QueueRequest<'a> {
     FailHeld,
     /// Gives a locked message back, to be delivered again after a short delay.
     Postpone(MessageLock),
+    /// Does a `Commit` and, unless that fails, a `Read`.
+    CommitAndRead {
+        operations: Cow<'a, [u8]>,
+        acknowledge: Acknowledge,
+        read: ReadRequest,
+    },
+    /// Applies a commit, and says how far the log must be flushed to make the commit durable.
+    CommitLater { operations: Cow<'a, [u8]> },
+    /// Has the log flushed up to `position`. The reply is how far the log is on disk.
+    ConfirmFlush {
+        position: LogPosition,
+        wait: FlushWait,
+    },
+}
+
+impl QueueRequest<'_> {
+    /// The encoded operations, if the request is any kind of commit.
+    pub(crate) fn operations(&self) -> Option<&[u8]> {
+        match self {
+            Self::Commit { operations, .. }
+            | Self::CommitAndRead { operations, .. }
+            | Self::CommitLater { operations } => Some(operations),
+            _ => None,
+        }
+    }
+}
+
+/// Whether a request waits for the flush that it asks for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
+pub(crate) enum FlushWait {
+    /// The flush goes on in the background.
+    No,
+    UntilFlushed,
+}
+
+/// A commit that has been applied to the shared memory, and may not be on disk yet.
+#[derive(Clone, Copy, Debug, Encode, Decode)]
+pub(crate) struct AppliedCommit {
+    pub(crate) outcome: CommitOutcome,
+    /// How far the log must be flushed to make the commit durable, unless the commit is so already.
+    pub(crate) flush_to: Option<LogPosition>,
+    /// How far the log is on disk.
+    pub(crate) flushed: LogPosition,
+}
+
+/// The results of a commit that did not fail, and of the read that followed it.
+#[derive(Debug, PartialEq, Eq, Encode, Decode)]
+#[must_use = "the read may have failed"]
+pub struct CommitAndRead {
+    /// What the commit did. This holds even if the read has failed.
+    pub outcome: CommitOutcome,
+    /// How the read ended.
+    pub read: Result<(), Error>,
 }
 
 /// The answer to a [`QueueRequest`].
@@ -195,11 +253,26 @@ pub(crate) enum QueueReply {
     Browsed(Vec<Browsed>),
     Report(Box<Report>),
     Room(RoomReport),
+    CommitAndRead {
+        results: CommitAndRead,
+        messages: Vec<Message>,
+    },
+    Applied(AppliedCommit),
 }
 
 impl QueueReply {
     /// The reply to a request that has no result.
     pub(crate) const DONE: Self = Self::Number(0);
+
+    /// What the commit did, if this is the reply to any kind of commit.
+    pub(crate) fn outcome(&self) -> Option<CommitOutcome> {
+        match self {
+            Self::Outcome(outcome) => Some(*outcome),
+            Self::CommitAndRead { results, .. } => Some(results.outcome),
+            Self::Applied(applied) => Some(applied.outcome),
+            _ => None,
+        }
+    }
 }
 
 /// A type that one variant of [`QueueReply`] carries.
@@ -228,6 +301,7 @@ impl_from_reply!(Messages, Vec<Message>);
 impl_from_reply!(Browsed, Vec<Browsed>);
 impl_from_reply!(Report, Box<Report>);
 impl_from_reply!(Room, RoomReport);
+impl_from_reply!(Applied, AppliedCommit);
 
 /// A caller that needs no result accepts any number, such as [`QueueReply::DONE`].
 impl FromReply for () {
@@ -237,6 +311,6 @@ impl FromReply for () {
     }
 }
 
-fn wrong_reply() -> Error {
+pub(crate) fn wrong_reply() -> Error {
     irc_xm::Error::Protocol("it sent the wrong kind of reply".into()).into()
 }

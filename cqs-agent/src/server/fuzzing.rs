@@ -27,7 +27,7 @@ pub fn validate_requests<'a>(messages: impl Iterator<Item = &'a [u8]>) {
             continue;
         }
         let reply = match &request {
-            QueueRequest::Commit { operations, .. } => {
+            _ if let Some(operations) = request.operations() => {
                 check_unit_may_be_logged(operations);
                 QueueReply::Outcome(CommitOutcome::Committed)
             }
@@ -51,7 +51,10 @@ fn check_request_reads_back(request: &QueueRequest<'_>) {
 /// Gives each put without staged data (pieces sent ahead) its right checksum, which a fuzzer would
 /// rarely find.
 fn correct_checksums(request: &mut QueueRequest<'_>) {
-    let QueueRequest::Commit { operations, .. } = request else {
+    let (QueueRequest::Commit { operations, .. }
+    | QueueRequest::CommitAndRead { operations, .. }
+    | QueueRequest::CommitLater { operations }) = request
+    else {
         return;
     };
     let mut corrected = Vec::new();

@@ -51,14 +51,16 @@ impl RequestValidator {
             ));
         }
         let is_valid = match request {
-            QueueRequest::Commit { operations, .. } => self.is_valid_commit(operations),
             QueueRequest::Stage {
                 encoded_id,
                 flags,
                 bytes,
                 ..
             } => self.is_valid_piece(MessageId::decode_optional(*encoded_id), *flags, bytes),
-            _ => true,
+            _ => match request.operations() {
+                Some(operations) => self.is_valid_commit(operations),
+                None => true,
+            },
         };
         if !is_valid {
             return Err(Error::Invalid(
@@ -70,18 +72,17 @@ impl RequestValidator {
 
     /// Notes how a request that succeeded has changed the client's staged data.
     pub(super) fn note_success(&mut self, request: &QueueRequest<'_>, reply: &QueueReply) {
+        if let Some(operations) = request.operations()
+            && reply.outcome() == Some(CommitOutcome::Committed)
+        {
+            self.forget_data_used_by(operations);
+        }
         match (request, reply) {
             (QueueRequest::Stage { flags, bytes, .. }, QueueReply::Number(id)) => {
                 let staged = self.staged.entry(MessageId(*id)).or_default();
                 staged.len += bytes.len();
                 staged.checksum = shm_layout::checksum_after(staged.checksum, bytes);
                 staged.flags = *flags;
-            }
-            (
-                QueueRequest::Commit { operations, .. },
-                QueueReply::Outcome(CommitOutcome::Committed),
-            ) => {
-                self.forget_data_used_by(operations);
             }
             (QueueRequest::Unstage | QueueRequest::Resynchronize { .. }, _) => self.staged.clear(),
             _ => {}
@@ -192,15 +193,35 @@ fn usable_queue(name: &[u8]) -> Option<QueueName> {
 
 #[cfg(test)]
 mod tests {
-    use super::*;
-    use crate::model::{Acknowledge, PutSettings, UnitOfWork};
+    use std::time::Duration;
 
+    use super::*;
+    use crate::model::{Acknowledge, PutSettings, ReadRequest, ReadSource, UnitOfWork};
+
+    /// Whether `operations` are accepted, which must not depend on the kind of commit.
     fn is_accepted(operations: &[u8]) -> bool {
-        let request = QueueRequest::Commit {
-            operations: operations.into(),
-            acknowledge: Acknowledge::WhenDurable,
-        };
-        RequestValidator::default().check(&request).is_ok()
+        let acknowledge = Acknowledge::WhenDurable;
+        let requests = [
+            QueueRequest::Commit {
+                operations: operations.into(),
+                acknowledge,
+            },
+            QueueRequest::CommitLater {
+                operations: operations.into(),
+            },
+            QueueRequest::CommitAndRead {
+                operations: operations.into(),
+                acknowledge,
+                read: ReadRequest {
+                    source: ReadSource::Interests,
+                    count: 1,
+                    wait: Duration::ZERO,
+                },
+            },
+        ];
+        let verdicts = requests.map(|request| RequestValidator::default().check(&request).is_ok());
+        assert_eq!(verdicts, [verdicts[0]; 3]);
+        verdicts[0]
     }
 
     fn encoded_put() -> Vec<u8> {

@@ -1,10 +1,13 @@
 //! Batches: puts, deletes and moves that commit together.
 
-use cqs_agent::{Acknowledge, Error, MessageLock, PutSettings, UnitOfWork};
+use cqs_agent::{
+    Acknowledge, CommitOutcome, CommitTicket, Error, MessageLock, PutSettings, UnitOfWork,
+};
 
 use crate::client::Client;
 use crate::locked::{Locked, release_on_drop};
 use crate::options::{AsQueue, PutOptions};
+use crate::pending::PendingCommit;
 
 impl Client {
     /// Starts an empty batch of changes that commit together.
@@ -114,6 +117,40 @@ impl<'c> Batch<'c> {
     pub fn try_commit(mut self) -> Result<(), (Box<Self>, Error)> {
         self.commit_in_place()
             .map_err(|error| (Box::new(self), error))
+    }
+
+    /// Makes all the changes, and returns without waiting for the disk. Many commits can then share
+    /// one flush. No reader gets a message of the batch before the message is on disk.
+    ///
+    /// A client has at most [`COMMITS_IN_FLIGHT`](crate::limits::COMMITS_IN_FLIGHT) commits that
+    /// are not on disk. At that limit, this call first waits for a flush.
+    ///
+    /// ```no_run
+    /// # fn main() -> Result<(), sharedq_client::Error> {
+    /// let client = sharedq_client::connect()?;
+    /// let first = client.batch().put("jobs", "one").commit_later()?;
+    /// let second = client.batch().put("jobs", "two").commit_later()?;
+    /// first.wait()?; // flushes both
+    /// second.wait()?;
+    /// # Ok(())
+    /// # }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// Fails as [`commit`](Self::commit) does.
+    pub fn commit_later(mut self) -> Result<PendingCommit<'c>, Error> {
+        if let Some(first_error) = self.first_error.take() {
+            return Err(first_error);
+        }
+        let client = self.client;
+        let ticket = if self.unit.is_empty() {
+            CommitTicket::durable(CommitOutcome::Committed)
+        } else {
+            client.session.borrow_mut().commit_later(&mut self.unit)?
+        };
+        self.unit.clear();
+        Ok(PendingCommit { client, ticket })
     }
 
     /// Drops the changes, and leaves the messages locked. This is for a caller that has kept copies

@@ -36,6 +36,7 @@
 //! | `client` | [`Client`], with its puts and its calls that manage queues |
 //! | `locked` | reading, and [`Locked`], a message that has been read |
 //! | `batch` | [`Batch`], changes that commit together |
+//! | `pending` | [`PendingCommit`], a commit that may not be on disk yet |
 //! | `browse` | listing a queue's messages |
 //! | `watch` | [`Watch`], for event loops |
 //! | `connect` | [`Builder`], which makes connections |
@@ -48,6 +49,7 @@ mod client;
 mod connect;
 mod locked;
 mod options;
+mod pending;
 mod watch;
 
 pub use batch::Batch;
@@ -60,6 +62,7 @@ pub use cqs_agent::{
 };
 pub use locked::Locked;
 pub use options::{AsQueue, PutOptions, Wait};
+pub use pending::PendingCommit;
 pub use sharedq_config::{Name, StructureId};
 pub use sharedq_group::Home;
 pub use watch::Watch;
