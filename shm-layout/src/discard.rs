@@ -1,12 +1,13 @@
 //! Lets a process survive a late access to a segment (a shared mapping) whose memory has been
 //! freed.
 //!
-//! When a segment is discarded, its pages are freed while other processes still map it. One of
-//! those processes may be in the middle of a copy. That process normally gets a new page of zeros,
-//! but on a full file system it gets SIGBUS instead. The signal handler here then maps a private
-//! page of zeros at that address, so that the copy completes. The process finds out afterwards,
-//! when the copied data fails its checksum. Any other SIGBUS goes to the handler that was installed
-//! before.
+//! Pages of a segment may be discarded, which means that they are freed while other processes still
+//! map it. One of those processes may be in the middle of a copy. That process normally gets a new
+//! page of zeros, but on a full file system it gets SIGBUS instead. The signal handler here then
+//! maps a private page of zeros at that address, so that the copy completes. The process finds out
+//! afterwards, when the copied data fails its checksum. That page is no longer shared, so the
+//! handler also sets the segment's flag to [`DiscardGuard::FAULTED`], after which nobody may use
+//! the segment. Any other SIGBUS goes to the handler that was installed before.
 //!
 //! Everything that the handler calls must be async-signal-safe: it may not lock or allocate.
 
@@ -44,7 +45,7 @@ struct GuardedMapping {
     start: AtomicUsize,
     /// The address after the mapping, or 0 while `start` and `is_discarded` are not valid.
     end: AtomicUsize,
-    /// Points to the flag in the segment, which is not 0 once the segment has been discarded.
+    /// Points to the flag in the segment, which is not 0 once any of its pages has been discarded.
     is_discarded: AtomicPtr<AtomicU32>,
     older: AtomicPtr<GuardedMapping>,
 }
@@ -57,6 +58,12 @@ pub struct DiscardGuard {
 }
 
 impl DiscardGuard {
+    /// The value to which the segment's flag is raised before any page is discarded.
+    pub const DISCARDED: u32 = 1;
+
+    /// The value of the flag once a process has replaced a discarded page with a private one.
+    pub const FAULTED: u32 = 2;
+
     /// Guards `segment`. Whoever frees the segment's pages must first set the 32-bit flag at
     /// `flag_offset`, and must never free the page that holds the flag.
     ///
@@ -76,7 +83,7 @@ impl DiscardGuard {
         let flag = ptr::from_ref::<AtomicU32>(&is_discarded).cast_mut();
         mapping.is_discarded.store(flag, Ordering::Relaxed);
         mapping.start.store(start, Ordering::Relaxed);
-        // Pairs with the load in `is_discarded_at`.
+        // Pairs with the load in `flag_late_access`.
         mapping.end.store(end, Ordering::Release);
         Ok(Self {
             mapping,
@@ -120,19 +127,25 @@ fn take_unused_entry() -> &'static GuardedMapping {
     new
 }
 
-/// Whether `address` lies in a guarded segment that has been discarded.
-fn is_discarded_at(address: usize) -> bool {
-    guarded_mappings().any(|mapping| {
+/// If `address` lies in a guarded segment that has discarded pages, flags the segment as faulted
+/// and returns true.
+fn flag_late_access(address: usize) -> bool {
+    for mapping in guarded_mappings() {
         let end = mapping.end.load(Ordering::Acquire);
         let start = mapping.start.load(Ordering::Relaxed);
         // Another thread may have reused the entry between these loads.
         if !(start..end).contains(&address) || mapping.end.load(Ordering::SeqCst) != end {
-            return false;
+            continue;
         }
         // SAFETY: the faulting thread is using this mapping, so the guard and the flag are alive.
         let flag = unsafe { &*mapping.is_discarded.load(Ordering::Relaxed) };
-        flag.load(Ordering::SeqCst) != 0
-    })
+        if flag.load(Ordering::SeqCst) == 0 {
+            return false;
+        }
+        flag.store(DiscardGuard::FAULTED, Ordering::SeqCst);
+        return true;
+    }
+    false
 }
 
 fn install_handler() -> HandlerSetup {
@@ -141,7 +154,7 @@ fn install_handler() -> HandlerSetup {
         SaFlags::SA_SIGINFO | SaFlags::SA_ONSTACK,
         SigSet::empty(),
     );
-    // SAFETY: the handler only makes system calls and atomic loads. The earlier action that this
+    // SAFETY: the handler only makes system calls and atomic accesses. The earlier action that this
     // returns is only ever used to handle the same signal.
     let earlier_action = unsafe { sigaction(Signal::SIGBUS, &action) };
     HandlerSetup {
@@ -166,7 +179,7 @@ extern "C" fn handle_bus_error(signal: c_int, info: *mut libc::siginfo_t, contex
     let details = unsafe { &*info };
     // SAFETY: the information for SIGBUS includes an address.
     let address = unsafe { details.si_addr() }.addr();
-    let is_late_access = details.si_code == libc::BUS_ADRERR && is_discarded_at(address);
+    let is_late_access = details.si_code == libc::BUS_ADRERR && flag_late_access(address);
     if is_late_access && map_zeros(address, setup.page_bytes).is_ok() {
         return;
     }

@@ -211,6 +211,15 @@ impl Segment {
             .advise_range(Advice::PopulateWrite, range.start, range.len());
     }
 
+    /// Gives the memory behind `range` back to the system. The range must be reserved again before
+    /// it is used. A file system that cannot make holes keeps the memory until the file is gone.
+    pub fn release(&self, range: Range<usize>) {
+        let flags = FallocateFlags::FALLOC_FL_PUNCH_HOLE | FallocateFlags::FALLOC_FL_KEEP_SIZE;
+        let start = range.start as libc::off_t;
+        let len = range.len() as libc::off_t;
+        let _ = retry_on_interrupt(|| fallocate(&self.file, flags, start, len));
+    }
+
     /// The addresses of the mapping in this process.
     pub(crate) fn addresses(&self) -> Range<usize> {
         self.base()..self.base() + self.map.len()
@@ -346,6 +355,20 @@ pub struct Table<T> {
 unsafe impl<T: Shared> Send for Table<T> {}
 // SAFETY: as for `Send`.
 unsafe impl<T: Shared> Sync for Table<T> {}
+
+impl<T: Shared> Table<T> {
+    /// The `U` that starts at the item `index`, and may cover several items. Returns `None` if the
+    /// `U` does not lie wholly within the table.
+    #[inline]
+    pub fn overlay<U: Shared>(&self, index: usize) -> Option<&U> {
+        const { assert!(align_of::<U>() <= align_of::<T>()) };
+        let item_count = size_of::<U>().div_ceil(size_of::<T>());
+        let items = self.get(index..index.checked_add(item_count)?)?;
+        // SAFETY: `items` covers the whole `U` and is aligned for it, and any bytes are a valid
+        // value of a `Shared` type.
+        Some(unsafe { &*items.as_ptr().cast::<U>() })
+    }
+}
 
 impl<T: Shared> Deref for Table<T> {
     type Target = [T];
