@@ -86,7 +86,7 @@ impl Config {
 
     /// Each `[structure.*]` table sets up one area of shared memory. serde fills the gaps in
     /// `[structure.emhq]`, the smaller area, with the defaults of `[structure.msgq]`, because both
-    /// tables have one type. This corrects the three defaults that differ.
+    /// tables have one type. This corrects the two defaults that differ.
     fn apply_emhq_defaults(&mut self, document: &DeValue<'_>) {
         let is_missing = |key| locate(document, &format!("structure.emhq.{key}")).is_none();
         let emhq = &mut self.structures.emhq;
@@ -94,9 +94,7 @@ impl Config {
         if is_missing("name") {
             emhq.name = defaults.name;
         }
-        if is_missing("initial_size") {
-            emhq.initial_size = defaults.initial_size;
-        }
+
         if is_missing("log_buffer") {
             emhq.log_buffer = defaults.log_buffer;
         }

@@ -39,7 +39,7 @@ fn an_empty_file_is_the_default_configuration() {
 fn settings_are_read_and_written_back_unchanged() {
     let config = Config::from_toml(SAMPLE, "sample").unwrap();
     assert_eq!(config.durability, Durability::Memory);
-    assert_eq!(config.structures.msgq.size, 64 << 20);
+    assert_eq!(config.structures.msgq.size, Some(64 << 20));
     assert_eq!(
         config.structures.msgq.stall_limit,
         Duration::from_millis(1500)

@@ -90,7 +90,12 @@ fn check_sizes(table: &str, structure: &StructureConfig, problems: &mut Problems
         structure.initial_size,
         StructureConfig::SIZES,
     );
-    check("size", structure.size, StructureConfig::SIZES);
+    if let Some(size) = structure.size {
+        check("size", size, StructureConfig::SIZES);
+    }
+    if let Some(budget) = structure.memory_budget {
+        check("memory_budget", budget, StructureConfig::BUDGETS);
+    }
     check("overflow_size", structure.overflow_size, overflow_sizes);
     check("log_buffer", structure.log_buffer, LOG_BUFFER_BYTES);
     check(

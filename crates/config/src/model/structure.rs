@@ -10,7 +10,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use crate::name::Name;
-use crate::units::{MIB, duration, size};
+use crate::units::{MIB, duration, optional_size, size};
 
 /// A process that provides the shared memory for structures.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -46,7 +46,7 @@ impl Default for Structures {
         let msgq = StructureConfig::default();
         let emhq = StructureConfig {
             name: "EMHQ".into(),
-            initial_size: MIB,
+
             log_buffer: MIB,
             ..msgq.clone()
         };
@@ -63,9 +63,13 @@ pub struct StructureConfig {
     /// Bytes reserved for messages at the start (IBM: INITSIZE). No more than `size` is reserved.
     #[serde(with = "size")]
     pub initial_size: u64,
-    /// The bytes up to which the structure grows (IBM: SIZE).
-    #[serde(with = "size")]
-    pub size: u64,
+    /// The most that the queues may hold, in memory and on disk together (IBM: SIZE). With `None`,
+    /// only the disk limits the messages that can spill to it.
+    #[serde(with = "optional_size", skip_serializing_if = "Option::is_none")]
+    pub size: Option<u64>,
+    /// The memory beyond which long queues spill to disk. `None` stands for the default.
+    #[serde(with = "optional_size", skip_serializing_if = "Option::is_none")]
+    pub memory_budget: Option<u64>,
     /// Extra bytes for the largest queues, once `overflow_threshold` is passed. If this is 0, new
     /// messages for those queues are refused.
     #[serde(with = "size")]
@@ -100,14 +104,29 @@ impl StructureConfig {
     pub const NAME_LEN: usize = 16;
     /// The values that `size` may have.
     pub const SIZES: RangeInclusive<u64> = 256 * 1024..=1024 * 1024 * MIB;
+
+    /// The values that `memory_budget` may have.
+    pub const BUDGETS: RangeInclusive<u64> = 256 * 1024..=64 * 1024 * MIB;
+
+    /// The memory budget, whether it is set or not.
+    pub fn budget_or_default(&self) -> u64 {
+        self.memory_budget.unwrap_or(64 * MIB)
+    }
+
+    /// `size` or, if that is not set, the limit for what cannot spill to disk.
+    pub fn size_or_default(&self) -> u64 {
+        let default = (4 * self.budget_or_default()).max(4096 * MIB);
+        self.size.unwrap_or(default)
+    }
 }
 
 impl Default for StructureConfig {
     fn default() -> Self {
         Self {
             name: "MSGQ".into(),
-            initial_size: 8 * MIB,
-            size: 4096 * MIB,
+            initial_size: *Self::SIZES.start(),
+            size: None,
+            memory_budget: None,
             overflow_size: 0,
             overflow_threshold: 70,
             preference: Vec::new(),

@@ -57,11 +57,11 @@ pub(super) fn apply_sizes(
         return;
     };
     if let Some(bytes) = entry.max_bytes {
-        structure.size = clamp_size(bytes);
+        structure.size = Some(clamp_size(bytes));
     }
     structure.initial_size = match entry.initial_bytes {
         Some(bytes) => clamp_size(bytes),
-        None => structure.initial_size.min(structure.size),
+        None => structure.initial_size.min(structure.size_or_default()),
     };
     structure.preference = entry.preference.clone();
 
@@ -94,7 +94,7 @@ pub(super) fn apply_global_settings(
         structure.overflow_threshold = percent;
     }
     if let Some(blocks) = settings.take_number("STRMIN", 0..=MAX_STRMIN_BLOCKS, diagnostics) {
-        let min_bytes = (u64::from(blocks) * BLOCK_BYTES).min(structure.size);
+        let min_bytes = (u64::from(blocks) * BLOCK_BYTES).min(structure.size_or_default());
         structure.initial_size = structure.initial_size.max(min_bytes);
     }
     let log_name = settings.take_word("LOGNAME");

@@ -146,11 +146,12 @@ fn structure_row(home: &Home, policy: &Config, id: StructureId) -> Vec<Cell> {
         Some(_) if facility::is_change_pending(&home, policy) => "POLICY CHANGE PENDING",
         Some(_) => "ALLOCATED",
     };
+    let defined_kilobytes = definition.size_or_default() / KILOBYTE;
     row![
         definition.name,
         structure_type(id),
         actual.map_or("", |actual| &actual.facility),
-        definition.size / KILOBYTE,
+        defined_kilobytes,
         actual.map_or(0, |actual| actual.size.div_ceil(KILOBYTE)),
         actual.map_or(0, |actual| actual.used / KILOBYTE),
         actual.map_or(0, |actual| actual.connections),
