@@ -1,10 +1,11 @@
-//! Saving the contents of shared memory that an earlier release left, in version 4 of the layout.
+//! Saving the contents of shared memory that an earlier release left, in version 4 or 5 of the
+//! layout.
 //!
 //! Such a segment of shared memory remains if sharedq's processes were killed and sharedq was then
 //! upgraded. Two things exist only in the segment: the log records that were not flushed, and the
 //! nonrecoverable messages, whose bytes are not logged.
 //!
-//! The offsets below describe a layout that has been released, so they never change, whatever
+//! The offsets below describe layouts that have been released, so they never change, whatever
 //! becomes of the current layout.
 //!
 //! The segment keeps each message's control record in a *block*, and its bytes in a chain of
@@ -23,21 +24,52 @@ use crate::log::LogFile;
 use crate::log::frame::RecordRun;
 use crate::store::Store;
 
-/// The version of the layout that this file reads.
-pub(super) const VERSION: u64 = 4;
+/// The offsets in the segment that differ between the old layouts.
+#[derive(Clone, Copy)]
+pub(super) struct OldLayout {
+    log_bytes: u64,
+    max_units: u64,
+    salt: u64,
+    settings_checksum: u64,
+    latch: u64,
+    log_tail: u64,
+    blocks_high_water: u64,
+    log_flushed: u64,
+}
 
-// Offsets in the segment. The file `layout.rs` explains the fields.
+impl OldLayout {
+    /// The layout with this version, if it is one that a release has used.
+    pub(super) fn of_version(version: u64) -> Option<Self> {
+        match version {
+            4 => Some(Self {
+                log_bytes: 48,
+                max_units: 96,
+                salt: 108,
+                settings_checksum: 112,
+                latch: 192,
+                log_tail: 208,
+                blocks_high_water: 240,
+                log_flushed: 392,
+            }),
+            5 => Some(Self {
+                log_bytes: 56,
+                max_units: 104,
+                salt: 116,
+                settings_checksum: 120,
+                latch: 256,
+                log_tail: 272,
+                blocks_high_water: 304,
+                log_flushed: 448,
+            }),
+            _ => None,
+        }
+    }
+}
+
+// The offsets in the segment that are the same in both.
 const SETTINGS: u64 = 16;
-const EPOCH: u64 = SETTINGS + 24;
-const LOG_BYTES: u64 = SETTINGS + 32;
-const MAX_UNITS: u64 = SETTINGS + 80;
-const SALT: u64 = SETTINGS + 92;
-const SETTINGS_CHECKSUM: u64 = 112;
+const EPOCH: u64 = 40;
 const STATE: u64 = 128;
-const LATCH: u64 = 192;
-const LOG_TAIL: u64 = 208;
-const BLOCKS_HIGH_WATER: u64 = 240;
-const LOG_FLUSHED: u64 = 392;
 const LOG_BUFFER: u64 = 3_854_336;
 
 // Offsets in a block that holds an entry, which is the control record of a message.
@@ -69,10 +101,10 @@ const LATCH_POLL_INTERVAL: Duration = Duration::from_millis(1);
 /// Writes the segment's unflushed records to the log, and its nonrecoverable messages to the file
 /// from which the next load takes them. It does nothing if a newer structure has taken over the
 /// log.
-pub(super) fn save_contents(store: &Store) -> Result<(), Error> {
+pub(super) fn save_contents(store: &Store, layout: OldLayout) -> Result<(), Error> {
     let path = store.segment_path().unwrap_or_default();
     let unreadable = Error::io("read", &path);
-    let segment = OldSegment::open(&path).map_err(&unreadable)?;
+    let segment = OldSegment::open(&path, layout).map_err(&unreadable)?;
     if !segment.owns_log_of(store).map_err(&unreadable)? {
         return Ok(());
     }
@@ -92,9 +124,10 @@ pub(super) fn save_contents(store: &Store) -> Result<(), Error> {
     nonrecoverable::save(store, || entries.iter().filter_map(read_message))
 }
 
-/// A segment of version 4. It is read with system calls, so a bad offset gives an error.
+/// A segment of an old layout. It is read with system calls, so a bad offset gives an error.
 struct OldSegment {
     file: File,
+    layout: OldLayout,
 }
 
 /// The offsets of the areas that follow the log buffer.
@@ -120,9 +153,9 @@ impl OldAreas {
 }
 
 impl OldSegment {
-    fn open(path: &Path) -> io::Result<Self> {
+    fn open(path: &Path, layout: OldLayout) -> io::Result<Self> {
         let file = File::options().read(true).write(true).open(path)?;
-        Ok(Self { file })
+        Ok(Self { file, layout })
     }
 
     fn bytes_at(&self, offset: u64, len: u64) -> io::Result<Vec<u8>> {
@@ -151,11 +184,11 @@ impl OldSegment {
 
     /// Whether the settings are intact, and name the structure that may write the store's log.
     fn owns_log_of(&self, store: &Store) -> io::Result<bool> {
-        let settings = self.bytes_at(SETTINGS, SETTINGS_CHECKSUM - SETTINGS)?;
-        if self.u32_at(SETTINGS_CHECKSUM)? != shm_layout::checksum(&settings) {
+        let settings = self.bytes_at(SETTINGS, self.layout.settings_checksum - SETTINGS)?;
+        if self.u32_at(self.layout.settings_checksum)? != shm_layout::checksum(&settings) {
             return Ok(false);
         }
-        Ok(self.u32_at(SALT)? == store.salt() && self.u64_at(EPOCH)? == store.epoch())
+        Ok(self.u32_at(self.layout.salt)? == store.salt() && self.u64_at(EPOCH)? == store.epoch())
     }
 
     /// Gives the structure up, and waits for the latch, its one lock, to be free. Clients of the
@@ -163,7 +196,7 @@ impl OldSegment {
     fn stop_changes(&self) -> io::Result<()> {
         self.file.write_all_at(&STATE_LOST.to_ne_bytes(), STATE)?;
         let start = Instant::now();
-        while self.u32_at(LATCH)? != 0 && start.elapsed() < LATCH_TIMEOUT {
+        while self.u32_at(self.layout.latch)? != 0 && start.elapsed() < LATCH_TIMEOUT {
             std::thread::sleep(LATCH_POLL_INTERVAL);
         }
         Ok(())
@@ -172,10 +205,10 @@ impl OldSegment {
     /// Copies the unflushed records from the log buffer to the log's files, a file at a time.
     fn flush_log(&self, store: &Store) -> io::Result<()> {
         let epoch = self.u64_at(EPOCH)?;
-        let file_bytes = self.u64_at(LOG_BYTES)?;
-        let tail = self.u64_at(LOG_TAIL)?;
+        let file_bytes = self.u64_at(self.layout.log_bytes)?;
+        let tail = self.u64_at(self.layout.log_tail)?;
         let buffer = self.bytes_at(LOG_BUFFER, file_bytes)?;
-        let mut position = self.u64_at(LOG_FLUSHED)?;
+        let mut position = self.u64_at(self.layout.log_flushed)?;
         while position < tail {
             // A record has the same offset in the buffer as in its file.
             let offset = position % file_bytes;
@@ -195,8 +228,8 @@ impl OldSegment {
     }
 
     fn areas(&self) -> io::Result<OldAreas> {
-        let units = u64::from(self.u32_at(MAX_UNITS)?) + 1;
-        let blocks = page_after(LOG_BUFFER, self.u64_at(LOG_BYTES)?);
+        let units = u64::from(self.u32_at(self.layout.max_units)?) + 1;
+        let blocks = page_after(LOG_BUFFER, self.u64_at(self.layout.log_bytes)?);
         let next_elements = page_after(blocks, (units + SPARE_BLOCKS) * BLOCK_BYTES);
         let elements = page_after(next_elements, units * NEXT_ELEMENT_BYTES);
         Ok(OldAreas {
@@ -209,7 +242,7 @@ impl OldSegment {
     /// The offsets of the entries of nonrecoverable messages.
     fn nonrecoverable_entries(&self, areas: &OldAreas) -> io::Result<Vec<u64>> {
         let mut entries = Vec::new();
-        for number in 1..=self.u32_at(BLOCKS_HIGH_WATER)? {
+        for number in 1..=self.u32_at(self.layout.blocks_high_water)? {
             let block = areas.block(number);
             if self.u32_at(block + FLAGS)? & FLAG_NONRECOVERABLE != 0
                 && self.u32_at(block + KIND)? == KIND_ENTRY
