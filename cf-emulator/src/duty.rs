@@ -17,6 +17,8 @@ pub enum Duty {
     Housekeeping,
     /// Taking checkpoints of the structure.
     Checkpoint,
+    /// Spilling long queues to disk, to keep the structure within its memory budget.
+    Spill,
 }
 
 impl Structure {

@@ -15,6 +15,8 @@ pub enum Purpose {
     /// The change moves messages or sets stored values (numbers kept under keys), and adds no
     /// message.
     Rearrange,
+    /// The change brings spilled messages back from disk.
+    Fetch,
     /// The change ends delays, or sets aside messages that were kept locked for a dead transaction
     /// manager. Neither can happen twice to one message.
     Release,

@@ -15,6 +15,7 @@ use shm_layout::{Presence, checksum, is_present, reopen};
 
 use super::fence::Fence;
 use super::format_file::FormatFile;
+use super::spill_folder;
 use crate::connector_id::ConnectorId;
 use crate::disk;
 use crate::error::Error;
@@ -51,6 +52,8 @@ enum StoreAccess {
         /// The descriptor on which one connector can take its locks. It is `None` once a connector
         /// has done so.
         lock_file: Mutex<Option<File>>,
+        /// The folder of the spill files, unless the owner has been unable to make it.
+        spill_folder: Option<File>,
     },
 }
 
@@ -89,6 +92,9 @@ impl Store {
         if !Self::exists_in(home) {
             initialize(&folder)?;
         }
+        // On a full disk a store of format 1 must still open. The first spill then makes the
+        // folder.
+        let _ = spill_folder::make(&folder.join(spill_folder::NAME));
         let fence_path = folder.join("fence");
         if Fence::open(&fence_path).is_err() {
             Fence::create(&fence_path).map_err(&failed)?;
@@ -114,18 +120,20 @@ impl Store {
         })
     }
 
-    /// Returns what a process of another Unix user needs to [`borrow`](Self::borrow) the store:
-    /// the salt and the id, and two descriptors of the fence. The borrower reaches no other file.
+    /// Returns what a process of another Unix user needs to [`borrow`](Self::borrow) the store: the
+    /// salt and the id, two descriptors of the fence, and one of the folder of the spill files. The
+    /// borrower reaches no other file, and can only read the spill files.
     ///
     /// # Errors
     ///
     /// If the fence cannot be opened again, as when this process has too many open files.
-    pub fn lend(&self) -> io::Result<(StoreNumbers, [File; 2])> {
+    pub fn lend(&self) -> io::Result<(StoreNumbers, Vec<File>)> {
         let numbers = StoreNumbers {
             salt: self.format.salt,
             id: self.format.id,
         };
-        let files = [reopen(self.fence_file())?, reopen(self.fence_file())?];
+        let mut files = vec![reopen(self.fence_file())?, reopen(self.fence_file())?];
+        files.extend(spill_folder::open_for_lending(&self.spill_folder()).ok());
         Ok((numbers, files))
     }
 
@@ -134,15 +142,19 @@ impl Store {
     /// # Errors
     ///
     /// If the first file is not a fence, or cannot be mapped.
-    pub fn borrow(home: &Home, numbers: StoreNumbers, files: [File; 2]) -> io::Result<Self> {
+    pub fn borrow(home: &Home, numbers: StoreNumbers, files: Vec<File>) -> io::Result<Self> {
         let StoreNumbers { salt, id } = numbers;
-        let [fence_file, lock_file] = files;
+        let mut files = files.into_iter();
+        let missing = || io::Error::other("its descriptor did not arrive");
+        let fence_file = files.next().ok_or_else(missing)?;
+        let lock_file = files.next().ok_or_else(missing)?;
         Ok(Self {
             fence: Fence::map(fence_file)?,
             folder: Self::folder_in(home),
             format: FormatFile { salt, id },
             access: StoreAccess::Lent {
                 lock_file: Mutex::new(Some(lock_file)),
+                spill_folder: files.next(),
             },
         })
     }
@@ -160,6 +172,41 @@ impl Store {
     /// The folder of the log files.
     pub(crate) fn log_folder(&self) -> PathBuf {
         self.path("log")
+    }
+
+    /// The folder of the spill files, which hold the messages that are on disk alone.
+    pub fn spill_folder(&self) -> PathBuf {
+        self.path(spill_folder::NAME)
+    }
+
+    /// Makes the store ready for spill files. A store of format 1 gets format 2, which earlier
+    /// releases refuse to open.
+    ///
+    /// # Errors
+    ///
+    /// Fails if the disk refuses.
+    pub fn prepare_for_spilling(&self) -> io::Result<()> {
+        spill_folder::make(&self.spill_folder())?;
+        disk::sync_folder(&self.folder)?;
+        self.format.upgrade(&self.path("format"))
+    }
+
+    /// Opens the spill file called `name` for reading. This works in a borrowed store too.
+    ///
+    /// # Errors
+    ///
+    /// Fails if the file cannot be opened.
+    pub fn open_spill_file(&self, name: &str) -> io::Result<File> {
+        match &self.access {
+            StoreAccess::Direct => File::open(self.spill_folder().join(name)),
+            StoreAccess::Lent {
+                spill_folder: Some(folder),
+                ..
+            } => spill_folder::open_in_lent(folder, name),
+            StoreAccess::Lent {
+                spill_folder: None, ..
+            } => Err(ErrorKind::PermissionDenied.into()),
+        }
     }
 
     /// The secret number with which every checksum in this store starts. Because of it, the bytes
@@ -213,7 +260,7 @@ impl Store {
     /// Returns `None` if any of them is locked already.
     pub(crate) fn lock_fence_bytes(&self, offsets: &[u64]) -> Result<Option<Presence>, Error> {
         let failed = Error::io("lock the fence in", &self.folder);
-        let StoreAccess::Lent { lock_file } = &self.access else {
+        let StoreAccess::Lent { lock_file, .. } = &self.access else {
             return Presence::claim(self.fence_file(), offsets).map_err(failed);
         };
         let mut lock_file = lock_file.lock();

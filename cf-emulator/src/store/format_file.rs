@@ -1,7 +1,7 @@
 //! The file `format`, which says that a folder is a store of queue data, and of which version.
 //!
 //! ```text
-//! sharedq store, format 1
+//! sharedq store, format 2
 //! salt 1f2e3d4c
 //! id 5b6a7988
 //! ```
@@ -15,8 +15,12 @@ use sharedq_group::random_bytes;
 use crate::disk;
 use crate::error::Error;
 
-/// The version of everything that is stored: log files, records and checkpoints.
-const VERSION: u32 = 1;
+/// The version of everything that is stored: log files, records, checkpoints and spill files.
+const VERSION: u32 = 2;
+
+/// Format 1 is format 2 without spill files, so a store of format 1 is read as it is.
+const OLDEST_VERSION: u32 = 1;
+
 const VERSION_PREFIX: &str = "sharedq store, format ";
 
 /// The two random numbers that a store is given when it is made.
@@ -40,9 +44,20 @@ impl FormatFile {
 
     /// Writes the file atomically and durably.
     pub(super) fn write(self, path: &Path) -> io::Result<()> {
+        disk::replace(path, self.to_text().as_bytes())
+    }
+
+    /// Writes the file anew if it names an earlier format.
+    pub(super) fn upgrade(self, path: &Path) -> io::Result<()> {
+        if fs::read_to_string(path)? == self.to_text() {
+            return Ok(());
+        }
+        self.write(path)
+    }
+
+    fn to_text(self) -> String {
         let Self { salt, id } = self;
-        let text = format!("{VERSION_PREFIX}{VERSION}\nsalt {salt:08x}\nid {id:08x}\n");
-        disk::replace(path, text.as_bytes())
+        format!("{VERSION_PREFIX}{VERSION}\nsalt {salt:08x}\nid {id:08x}\n")
     }
 
     pub(super) fn read(path: &Path) -> Result<Self, Error> {
@@ -53,9 +68,9 @@ impl FormatFile {
             ))
         };
         let version = number_after(VERSION_PREFIX, &text, 10).ok_or_else(damaged)?;
-        if version != VERSION {
+        if !(OLDEST_VERSION..=VERSION).contains(&version) {
             return Err(Error::Failed(format!(
-                "{path:?} says that the data has format {version}, and this program reads format {VERSION}\n  \
+                "{path:?} says that the data has format {version}, and this program reads format {OLDEST_VERSION} to format {VERSION}\n  \
                  help: use the release of sharedq that wrote it, or a later one"
             )));
         }
