@@ -78,13 +78,14 @@ impl<'s> Change<'s> {
     /// [`Error::Damaged`] if a freed block or a monitor has been overwritten.
     #[inline]
     pub fn save(&mut self) -> Result<(), Error> {
-        self.return_freed_to_pools()?;
+        self.return_freed_blocks()?;
+        self.return_freed_pages()?;
         self.hold.commit();
         if !self.postponed_sublists.is_empty() {
             self.fire_postponed_monitors()?;
         }
         debug_assert!(
-            self.freed.blocks.is_empty() && self.freed.elements.is_empty(),
+            self.freed.blocks.is_empty() && self.freed.pages.is_empty(),
             "a commit returns all freed space to the pools"
         );
         self.structure.show_progress();

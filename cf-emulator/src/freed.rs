@@ -1,6 +1,6 @@
-//! The blocks and elements of shared memory that a change has freed and not yet committed.
+//! The blocks and pages of shared memory that a change has freed and not yet committed.
 //!
-//! A block holds a control record, such as a message's, and an element holds a part of its bytes.
+//! A block holds a control record, such as a message's, and a page holds a part of a long message.
 //!
 //! Freed items can be allocated again only after the commit. The bytes of a new message are written
 //! without the undo journal, so if the same change reused the space, a rollback would bring the old
@@ -12,10 +12,10 @@ use crate::layout::NONE;
 #[derive(Default)]
 pub(crate) struct Freed {
     pub(crate) blocks: ItemChain,
-    pub(crate) elements: ItemChain,
+    pub(crate) pages: ItemChain,
 }
 
-/// A singly linked chain of blocks or of elements. The pointers between the items are in shared
+/// A singly linked chain of blocks or of pages. The pointers between the items are in shared
 /// memory, and this records only the two ends.
 #[derive(Clone, Copy)]
 pub(crate) struct ItemChain {

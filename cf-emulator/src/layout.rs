@@ -1,23 +1,24 @@
 //! The bytes of a structure's segment, which is the shared memory that holds the queues.
 //!
-//! The segment has five areas:
+//! The segment has four areas:
 //!
 //! 1. The [`StructureHeader`].
 //! 2. The log buffer, a ring that holds the newest log records.
-//! 3. The *blocks*. Each holds one message's control record, queue, monitor or stored value.
-//! 4. One word for each element, with the number of the next element in its chain.
-//! 5. The *elements*, which hold the bytes of messages.
+//! 3. A [`PageHeader`] for each page.
+//! 4. The *pages*. Each is cut into *blocks* of one size, or holds a part of a long message.
 //!
-//! Blocks and elements are numbered from 1, and a word that points to neither holds [`NONE`].
-//! Words of type `Word32` and `Word64` are changed only under the latch, which is the lock on the
-//! whole structure. Atomics are used without the latch.
+//! Blocks and pages are known by numbers, and a word that points to neither holds [`NONE`]. Words
+//! of type `Word32` and `Word64` are changed only under the latch, which is the lock on the whole
+//! structure. Atomics are used without the latch.
 //!
 //! Any change to the order or size of a field needs a new version in [`FORMAT`].
 //!
-//! An *entry* is a message's control record, and a *sublist* is a queue. A *connector* is a thread
+//! An *entry* is a message's control record, and a *sublist* is a queue. A *run* stands for
+//! messages that have been *spilled*, or moved from memory to a file. A *connector* is a thread
 //! that uses the structure, and may work for a *system*, which is a named transaction manager. The
-//! *facility* is the process that provides the memory, in *units* of one block and one element.
+//! *facility* is the process that provides the memory.
 
+use std::mem::offset_of;
 use std::sync::atomic::{AtomicU32, AtomicU64};
 
 use shm_layout::{
@@ -27,16 +28,15 @@ use shm_layout::{
 
 use crate::connector_id::MAX_CONNECTORS;
 use crate::profile::Profile;
+use crate::run::RUN_WORDS;
 use crate::settings::StructureSettings;
-use crate::units::BLOCK_BYTES;
+use crate::size_class::CLASS_COUNT;
+use crate::units::GRANULE_BYTES;
 
 pub(crate) const FORMAT: Format = Format {
     magic: *b"SQLISTS\0",
-    version: 5,
+    version: 6,
 };
-
-/// The longest message that fits in its entry's own block, and so needs no element.
-pub(crate) const INLINE_BYTES: usize = 24;
 
 /// The length of the key that names a sublist.
 pub(crate) const KEY_BYTES: usize = 64;
@@ -44,18 +44,16 @@ pub(crate) const KEY_BYTES: usize = 64;
 /// The room for the text that says why a structure was given up.
 pub(crate) const REASON_BYTES: usize = 96;
 
-/// Blocks that no message may use, so that consumers can still wait on a full structure.
-pub(crate) const SPARE_BLOCKS: u32 = 4 * MAX_CONNECTORS as u32;
-
 pub(crate) const SUBLIST_BUCKETS: usize = 1 << 16;
 pub(crate) const VALUE_BUCKETS: usize = 1 << 18;
-pub(crate) const TIMER_BUCKETS: usize = 1 << 12;
+pub(crate) const TIMER_LEVELS: usize = 4;
+pub(crate) const TIMER_BUCKETS: usize = 1 << 10;
 const MAX_DUTIES: usize = 16;
 
-/// What a word holds in place of a block number, an element number or a connector id.
+/// What a word holds in place of a block number, a page number or a connector id.
 pub(crate) const NONE: u32 = 0;
 
-/// The number of the block or element that `pointer` points to, if it points to any.
+/// The number of the block or page that `pointer` points to, if it points to any.
 #[inline]
 pub(crate) fn target_of(pointer: &Word32) -> Option<u32> {
     match pointer.get() {
@@ -82,8 +80,8 @@ shared_struct! {
         pub(crate) sublist_buckets: [Word32; SUBLIST_BUCKETS],
         /// A hash table of the stored values, by key.
         pub(crate) value_buckets: [Word32; VALUE_BUCKETS],
-        /// A timer wheel of the delayed entries.
-        pub(crate) timer_buckets: [BlockList; TIMER_BUCKETS],
+        /// The timer wheels of the delayed entries, the finest first.
+        pub(crate) timer_buckets: [[BlockList; TIMER_BUCKETS]; TIMER_LEVELS],
         /// The old values of the words that the holder of the latch has changed.
         pub(crate) journal: Journal,
     }
@@ -95,9 +93,9 @@ shared_struct! {
     pub(crate) struct PublishedWords {
         /// The stage of its life that the structure is in.
         pub(crate) state: AtomicU32,
-        /// How many units have memory behind them.
+        /// The highest page that has been given memory. Lower pages may have given theirs back.
         pub(crate) capacity: AtomicU32,
-        /// The capacity that the size setting and the free memory would allow.
+        /// How many pages the free memory of the machine would allow in all.
         pub(crate) attainable: AtomicU32,
         /// Set if the facility's cgroup allows less memory than the segment's file system.
         pub(crate) is_limited_by_cgroup: AtomicU32,
@@ -109,8 +107,14 @@ shared_struct! {
         pub(crate) is_log_stalled: AtomicU32,
         /// The id of a holder of the latch that has stalled and cannot be killed, or `NONE`.
         pub(crate) abandoned_holder: AtomicU32,
-        /// Set before the memory of a retired structure is given back.
+        /// The flag of each process's `DiscardGuard`.
         pub(crate) is_discarded: AtomicU32,
+        /// Whether the whole log buffer and the whole journal have memory: see `Expansion`.
+        pub(crate) expansion: AtomicU32,
+        /// The `errno` with which a full disk keeps messages from being spilled, or 0.
+        pub(crate) spill_refusal: AtomicU32,
+        /// How much of the memory budget was still in use when no more could be spilled.
+        pub(crate) unspilled_bytes: AtomicU64,
         /// No slot with this number or a higher one has been used.
         pub(crate) slots_used: AtomicU32,
         /// Log files exist up to this position. It is 0 until the log has been started.
@@ -140,12 +144,13 @@ shared_struct! {
         pub(crate) log_tail: Word64,
         /// How many records this structure has logged.
         pub(crate) log_records: Word64,
-        /// The total length of all messages.
+        /// The total length of the messages that are in memory.
         pub(crate) body_bytes: Word64,
-        pub(crate) blocks: PoolWords,
-        pub(crate) elements: PoolWords,
+        /// How many blocks are in use.
+        pub(crate) blocks: Word32,
+        pub(crate) pages: PagePool,
         /// The units that are charged to each `Tier`.
-        pub(crate) tier_units: [Word32; 3],
+        pub(crate) tier_units: [Word64; 3],
         /// How often large sublists have been moved out of the primary tier, the space that all
         /// queues start in.
         pub(crate) overflow_rounds: Word32,
@@ -157,15 +162,22 @@ shared_struct! {
         pub(crate) has_unlogged_changes: Word32,
         /// How many of the stored values are charged to a sublist.
         pub(crate) charged_values: Word32,
+        /// Set if a connector has put off wake-ups, which it would not send if it died.
+        pub(crate) has_postponed_monitors: Word32,
+        /// For each size of block, the first of the pages that have a free block of that size.
+        pub(crate) open_pages: [Word32; CLASS_COUNT],
+        pub(crate) spilled: SpillTotals,
         /// Every sublist.
         pub(crate) sublists: BlockList,
         /// Every stored value.
         pub(crate) stored_values: BlockList,
         /// The entries that stay locked for dead systems.
         pub(crate) held: BlockList,
-        /// How many entries are on the timer wheel.
+        /// How many entries are on the timer wheels.
         pub(crate) timers: Word32,
-        /// The first tick of the timer wheel whose bucket may hold an entry that is due.
+        /// When entries were last moved from the coarser timer wheels to the finer.
+        pub(crate) timers_cascaded_ms: Word64,
+        /// The first tick of the finest timer wheel whose bucket may hold an entry that is due.
         pub(crate) timer_cursor: Word64,
         /// When the connector that runs the timers will next look at them.
         pub(crate) timer_alarm_ms: Word64,
@@ -194,10 +206,14 @@ shared_struct! {
         pub(crate) is_flush_wanted: AtomicU32,
         /// Requests for memory or log files.
         pub(crate) space: Tickets,
-        /// The largest capacity that a waiting connector has asked for.
-        pub(crate) wanted_units: AtomicU32,
-        /// The capacity that a load needs, if that is more than this structure can ever have.
-        pub(crate) required_units: AtomicU32,
+        /// Set once a connector has asked for the structure to be expanded.
+        pub(crate) is_expansion_wanted: AtomicU32,
+        /// The most pages that a waiting connector has asked for.
+        pub(crate) wanted_pages: AtomicU32,
+        /// The pages that a load needs, if that is more than this structure can ever have.
+        pub(crate) required_pages: AtomicU32,
+        /// Requests from producers that wait for messages to be spilled.
+        pub(crate) spills: Tickets,
         /// Requests for a checkpoint of the structure.
         pub(crate) checkpoints: Tickets,
         /// Counts requests that every queue server save its own state.
@@ -208,14 +224,48 @@ shared_struct! {
 }
 
 shared_struct! {
-    /// The state of the allocator of blocks, or of elements.
-    pub(crate) struct PoolWords {
-        /// The first item of the chain of free items.
-        pub(crate) free: Word32,
-        /// How many items are in use.
-        pub(crate) used: Word32,
-        /// Items with a higher number have never been used, and are not on the free chain.
+    /// The state of the allocator of pages.
+    pub(crate) struct PagePool {
+        /// Pages with a higher number have never been used, and are on no chain.
         pub(crate) high_water: Word32,
+        /// How many pages are in use.
+        pub(crate) used: Word32,
+        /// The first of the free pages that have memory behind them.
+        pub(crate) free: Word32,
+        /// The first of the pages whose memory has been given back.
+        pub(crate) released: Word32,
+        pub(crate) released_count: Word32,
+    }
+}
+
+shared_struct! {
+    /// The sums over all runs.
+    pub(crate) struct SpillTotals {
+        pub(crate) messages: Word64,
+        pub(crate) units: Word64,
+        /// How much of the spill files the runs cover.
+        pub(crate) bytes: Word64,
+        /// How much of the spill files has been read back or purged. This only grows.
+        pub(crate) dropped_bytes: Word64,
+    }
+}
+
+shared_struct! {
+    /// What one page is used for.
+    #[repr(align(32))]
+    pub(crate) struct PageHeader {
+        /// The size of the page's blocks in granules, or 0 if the page is not cut into blocks.
+        pub(crate) class: Word32,
+        /// The first of the blocks that have been freed.
+        pub(crate) free: Word32,
+        /// How many blocks are in use.
+        pub(crate) used: Word32,
+        /// How many blocks have been cut from the start of the page. The rest is untouched.
+        pub(crate) cut: Word32,
+        /// The next page of a message, of a chain of the pool, or of a list of open pages.
+        pub(crate) next: Word32,
+        /// The previous page of a list of open pages.
+        pub(crate) previous: Word32,
     }
 }
 
@@ -269,26 +319,31 @@ shared_struct! {
 }
 
 shared_struct! {
-    /// A block of any kind.
-    #[repr(align(128))]
-    pub(crate) struct AnyBlock {
-        pub(crate) node: BlockNode,
+    /// The smallest step in which pages are cut. Every block starts at a granule.
+    #[repr(align(64))]
+    pub(crate) struct Granule {
+        bytes: Bytes<GRANULE_BYTES>,
     }
 }
 
 shared_struct! {
     /// An entry: the control record of one message, or of the second part of a long message.
-    #[repr(align(128))]
+    /// The entry's first bytes follow this record, in the same block.
     pub(crate) struct EntryBlock {
         pub(crate) node: BlockNode,
         pub(crate) sublist: Word32,
         /// Which kind of list the entry is on.
         pub(crate) place: Word32,
-        /// A connector's id, if the place belongs to a connector.
+        /// A connector's id or the level of a timer wheel, according to the place.
         pub(crate) owner: Word32,
-        pub(crate) first_element: Word32,
-        pub(crate) last_element: Word32,
-        /// How many bytes this entry holds: in `inline_bytes` if they fit, or else in elements.
+        /// How many of the entry's bytes are in its own block.
+        pub(crate) inline_len: Word32,
+        /// The block that holds the next bytes, or `NONE`.
+        pub(crate) extension: Word32,
+        /// The chain of pages that holds the last bytes.
+        pub(crate) first_page: Word32,
+        pub(crate) last_page: Word32,
+        /// How many bytes the entry holds in those three places together.
         pub(crate) len: Word32,
         /// The length of the whole message.
         pub(crate) total_len: Word32,
@@ -310,14 +365,31 @@ shared_struct! {
         pub(crate) put_ms: Word64,
         /// A time or a system's name, according to the place.
         pub(crate) until: Word64,
-        /// The bytes of a very short message (IBM: the adjunct area).
-        pub(crate) inline_bytes: Bytes<INLINE_BYTES>,
     }
 }
 
 shared_struct! {
-    /// A sublist: the queue of the entries that have one key.
-    #[repr(align(128))]
+    /// More bytes of an entry. They follow this record, in the same block.
+    pub(crate) struct ExtensionBlock {
+        pub(crate) node: BlockNode,
+        pub(crate) len: Word32,
+    }
+}
+
+shared_struct! {
+    /// A run: messages of one sublist that are in a spill file.
+    pub(crate) struct RunBlock {
+        pub(crate) node: BlockNode,
+        pub(crate) sublist: Word32,
+        /// A checksum of `words` and of the sublist's key.
+        pub(crate) seal: Word32,
+        pub(crate) words: [Word64; RUN_WORDS],
+    }
+}
+
+shared_struct! {
+    /// A sublist: the queue of the entries that have one key. What every put and read needs comes
+    /// before the key, in one cache line.
     pub(crate) struct SublistBlock {
         pub(crate) node: BlockNode,
         pub(crate) next_in_bucket: Word32,
@@ -325,27 +397,34 @@ shared_struct! {
         pub(crate) ready: BlockList,
         /// The monitors that wait for an entry to become ready.
         pub(crate) armed: BlockList,
-        /// How many entries, monitors and stored values refer to the sublist.
+        /// The space that is charged to the sublist.
+        pub(crate) units: Word64,
+        /// The account that the space counts against.
+        pub(crate) tier: Word32,
+        /// How many entries, runs, monitors and stored values refer to the sublist.
         pub(crate) references: Word32,
         /// How many of its entries are locked, or held for a dead system.
         pub(crate) locked: Word32,
+        /// How many messages its runs have.
+        pub(crate) spilled: Word32,
+        pub(crate) key: Bytes<KEY_BYTES>,
         /// How many of its entries wait for a time.
         pub(crate) delayed: Word32,
-        /// The space that is charged to the sublist.
-        pub(crate) units: Word32,
-        /// The account that the space counts against.
-        pub(crate) tier: Word32,
         /// The entry that last returned to `ready`. The search for the next one's position starts
         /// there.
         pub(crate) last_returned: Word32,
-        pub(crate) key: Bytes<KEY_BYTES>,
+        /// The runs, sorted by the order of their messages.
+        pub(crate) runs: BlockList,
+        /// The sum of the runs' units.
+        pub(crate) spilled_units: Word64,
+        /// The reader that takes a message of this order or a later one reads ahead in the runs.
+        pub(crate) read_ahead_order: Word64,
     }
 }
 
 shared_struct! {
     /// A monitor: a connector's request to be woken when a sublist has an entry (IBM: event
     /// monitor controls).
-    #[repr(align(128))]
     pub(crate) struct MonitorBlock {
         pub(crate) node: BlockNode,
         pub(crate) sublist: Word32,
@@ -365,7 +444,6 @@ shared_struct! {
 
 shared_struct! {
     /// A stored value: a number that is remembered under a key for a time.
-    #[repr(align(128))]
     pub(crate) struct StoredValueBlock {
         pub(crate) node: BlockNode,
         pub(crate) next_in_bucket: Word32,
@@ -377,10 +455,4 @@ shared_struct! {
     }
 }
 
-const _: () = {
-    assert!(size_of::<AnyBlock>() == BLOCK_BYTES);
-    assert!(size_of::<EntryBlock>() == BLOCK_BYTES);
-    assert!(size_of::<SublistBlock>() == BLOCK_BYTES);
-    assert!(size_of::<MonitorBlock>() == BLOCK_BYTES);
-    assert!(size_of::<StoredValueBlock>() == BLOCK_BYTES);
-};
+const _: () = assert!(offset_of!(SublistBlock, key) == GRANULE_BYTES);

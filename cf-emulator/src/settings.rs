@@ -1,17 +1,24 @@
 //! The settings that are fixed for the life of one shared queue structure.
 //!
 //! A structure is the segment of shared memory that holds the queues, and the facility is the
-//! process that provides it. Its size is counted in *units*, each of which holds one short message.
+//! process that provides it. Its limits are counted in *units*, each of which pays for one short
+//! message, and its memory in *pages*.
 
 use std::time::Duration;
 
 use sharedq_config::{Durability, Name};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
-use crate::units::units_in;
+use crate::units::{MAX_PAGES, pages_in, units_in};
 
 /// The size of the log buffer is rounded up to a multiple of this.
 const LOG_ALIGNMENT_BYTES: u64 = 4096;
+
+/// Pages may be only partly used, so the segment has room for this percentage of its limit.
+const SEGMENT_PERCENT: u64 = 175;
+
+/// The segment has room for so many more pages, for what is charged to no queue.
+const UNCHARGED_PAGES: u32 = 256;
 
 /// The settings with which a structure was allocated.
 ///
@@ -39,12 +46,18 @@ pub struct StructureSettings {
     /// Such a write stops when only this much is left unflushed.
     pub(crate) low_offload_bytes: u64,
     /// The space that all queues share.
-    pub(crate) primary_units: u32,
+    pub(crate) primary_units: u64,
     /// The extra space for queues that have grown too large for the primary space.
-    pub(crate) overflow_units: u32,
-    /// The largest capacity: the primary and overflow units, or more if the stored messages need
+    pub(crate) overflow_units: u64,
+    /// The memory beyond which long queues spill to disk, if the machine has enough.
+    pub(crate) budget_bytes: u64,
+    /// The pages that the structure starts with, and never gives back.
+    pub(crate) initial_pages: u32,
+    /// The pages that the segment has room for. A load raises this if the stored messages need
     /// more.
-    pub(crate) max_units: u32,
+    pub(crate) max_pages: u32,
+    /// Nonzero if the user has set a size, against which the messages on disk count too.
+    has_size: u32,
     /// How full the primary space may be before the largest queues are moved out of it.
     pub(crate) threshold_percent: u32,
     /// Nonzero if a change must be on disk before it is acknowledged.
@@ -62,8 +75,9 @@ impl StructureSettings {
         facility: Name,
     ) -> Self {
         let log_bytes = definition.log_buffer.next_multiple_of(LOG_ALIGNMENT_BYTES);
-        let primary_units = units_in(definition.size);
-        let overflow_units = units_in(definition.overflow_size);
+        let size = definition.size_or_default();
+        let segment_bytes = (size + definition.overflow_size) * SEGMENT_PERCENT / 100;
+        let max_pages = MAX_PAGES.min(pages_in(segment_bytes) + UNCHARGED_PAGES);
         Self {
             name: pad_with_blanks(definition.name.as_bytes()),
             facility: facility.padded(),
@@ -74,9 +88,12 @@ impl StructureSettings {
             stall_limit_ms: definition.stall_limit.as_millis() as u64,
             high_offload_bytes: log_bytes * u64::from(definition.high_offload) / 100,
             low_offload_bytes: log_bytes * u64::from(definition.low_offload) / 100,
-            primary_units,
-            overflow_units,
-            max_units: primary_units + overflow_units,
+            primary_units: units_in(size),
+            overflow_units: units_in(definition.overflow_size),
+            budget_bytes: definition.budget_or_default(),
+            initial_pages: pages_in(definition.initial_size.min(size)).min(max_pages),
+            max_pages,
+            has_size: definition.size.is_some().into(),
             threshold_percent: definition.overflow_threshold,
             is_disk_durable: (durability == Durability::Disk).into(),
             salt: 0,
@@ -101,6 +118,12 @@ impl StructureSettings {
         } else {
             Durability::Memory
         }
+    }
+
+    /// Whether messages that are spilled to disk still count against the structure's limits.
+    #[inline]
+    pub(crate) fn charges_spilled(&self) -> bool {
+        self.has_size != 0
     }
 
     /// How long a holder of the latch, the lock on the structure, may make no progress before it is

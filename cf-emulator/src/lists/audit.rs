@@ -1,11 +1,11 @@
 //! Checking every invariant of the queues in a structure's shared memory.
 //!
-//! The audit walks every list, and notes each block and element that it meets. No item may be met
+//! The audit walks every list, and notes each block and page that it meets. No item may be met
 //! twice, and all the others must be free. It also counts what it meets, and compares that with the
 //! counters that the structure keeps.
 //!
-//! A *block* holds a control record, such as an *entry* (a message), a *sublist* (a queue) or a
-//! *monitor* (a request to be woken for a message). An *element* holds a message's bytes. A
+//! A *block* holds a control record, such as an *entry* (a message), a *sublist* (a queue), a *run*
+//! (messages that are spilled to disk) or a *monitor* (a request to be woken for a message). A
 //! *connector* is a thread that uses the queues.
 
 use std::collections::HashMap;
@@ -14,18 +14,18 @@ use shm_layout::Word;
 
 use super::handles::{Entry, Sublist};
 use super::linked_list::BROKEN_LIST;
+use super::memory_audit::{MemoryAudit, require};
 use super::place::Place;
-use super::pool::BlockKind;
 use super::stored_values::VALUE_NOT_IN_TABLE;
 use super::sublist::SUBLIST_NOT_IN_TABLE;
 use crate::change::Change;
 use crate::connector_id::ConnectorId;
 use crate::error::Error;
-use crate::layout::{BlockList, NONE, PoolWords, target_of};
+use crate::layout::{BlockList, target_of};
 use crate::structure::Structure;
 
 impl<'s> Change<'s> {
-    /// Checks that every block and element is in exactly one place, and that every pointer and
+    /// Checks that every block and page is in exactly one place, and that every pointer and
     /// counter agrees with that. Returns the entry of each message.
     ///
     /// It takes time in proportion to the contents, and everyone else waits meanwhile.
@@ -41,17 +41,9 @@ impl<'s> Change<'s> {
         audit.check_stored_values()?;
         audit.check_sublist_counters(&sublists)?;
         audit.check_message_totals()?;
-        audit.check_free_items()?;
+        audit.check_spill_totals()?;
+        audit.memory.check_rest_is_free()?;
         Ok(audit.messages)
-    }
-}
-
-/// Fails with `fault` unless `condition` holds.
-fn require(condition: bool, fault: &'static str) -> Result<(), Error> {
-    if condition {
-        Ok(())
-    } else {
-        Err(Error::Damaged(fault))
     }
 }
 
@@ -61,7 +53,9 @@ struct SublistCounters {
     references: u32,
     locked: u32,
     delayed: u32,
-    units: u32,
+    units: u64,
+    spilled: u32,
+    spilled_units: u64,
 }
 
 impl SublistCounters {
@@ -70,57 +64,10 @@ impl SublistCounters {
             references: sublist.block.references.get(),
             locked: sublist.locked(),
             delayed: sublist.delayed(),
-            units: sublist.units(),
+            units: sublist.block.units.get(),
+            spilled: sublist.spilled(),
+            spilled_units: sublist.block.spilled_units.get(),
         }
-    }
-}
-
-/// Which blocks, or which elements, the audit has met.
-struct VisitedItems<'s> {
-    pool: &'s PoolWords,
-    /// A flag for each item that has ever been used. Item 1 has index 0.
-    is_visited: Vec<bool>,
-}
-
-impl<'s> VisitedItems<'s> {
-    /// `area_len` is how many items the pool's area of memory has room for.
-    fn new(pool: &'s PoolWords, area_len: usize) -> Result<Self, Error> {
-        let high_water = pool.high_water.get() as usize;
-        require(high_water < area_len, "a pool is larger than its area")?;
-        Ok(Self {
-            pool,
-            is_visited: vec![false; high_water],
-        })
-    }
-
-    fn visit(&mut self, number: u32) -> Result<(), Error> {
-        match self.is_visited.get_mut(number.wrapping_sub(1) as usize) {
-            Some(is_visited) if !*is_visited => {
-                *is_visited = true;
-                Ok(())
-            }
-            _ => Err(Error::Damaged("a block or an element is in two places")),
-        }
-    }
-
-    /// Checks that the items which have not been visited are exactly the free ones. `next_free`
-    /// follows the chain of free items by one step.
-    fn check_rest_is_free(
-        &mut self,
-        next_free: impl Fn(u32) -> Result<Option<u32>, Error>,
-    ) -> Result<(), Error> {
-        let used_count = self.is_visited.iter().filter(|&&visited| visited).count();
-        require(
-            used_count == self.pool.used.get() as usize,
-            "a pool's count of used items is wrong",
-        )?;
-        let mut free_item = target_of(&self.pool.free);
-        while let Some(number) = free_item {
-            self.visit(number)?;
-            free_item = next_free(number)?;
-        }
-        let is_all_visited = self.is_visited.iter().all(|&visited| visited);
-        require(is_all_visited, "a block or an element has leaked")
     }
 }
 
@@ -128,8 +75,9 @@ impl<'s> VisitedItems<'s> {
 struct StructureAudit<'c, 's> {
     change: &'c Change<'s>,
     structure: &'s Structure,
-    blocks: VisitedItems<'s>,
-    elements: VisitedItems<'s>,
+    memory: MemoryAudit<'s>,
+    /// The messages, units and bytes of all runs.
+    spill_totals: [u64; 3],
     /// What the counters of each sublist should say, by the number of its block.
     expected_counters: HashMap<u32, SublistCounters>,
     /// The first entry of each message.
@@ -141,19 +89,19 @@ struct StructureAudit<'c, 's> {
 impl<'c, 's> StructureAudit<'c, 's> {
     fn new(change: &'c Change<'s>) -> Result<Self, Error> {
         let structure = change.structure;
-        let guarded = &structure.header.guarded;
         Ok(Self {
             change,
             structure,
-            blocks: VisitedItems::new(&guarded.blocks, structure.blocks.len())?,
-            elements: VisitedItems::new(&guarded.elements, structure.elements.len())?,
+            memory: MemoryAudit::new(structure)?,
+            spill_totals: [0; 3],
             expected_counters: HashMap::new(),
             messages: Vec::new(),
             remainder_count: 0,
         })
     }
 
-    /// Checks each sublist, with its ready entries and its armed monitors. Returns the sublists.
+    /// Checks each sublist, with its ready entries, its runs and its armed monitors. Returns the
+    /// sublists.
     fn check_sublists(&mut self) -> Result<Vec<Sublist<'s>>, Error> {
         let structure = self.structure;
         let mut sublists = Vec::new();
@@ -166,6 +114,7 @@ impl<'c, 's> StructureAudit<'c, 's> {
                 return Err(SUBLIST_NOT_IN_TABLE);
             }
             self.check_ready_entries(sublist)?;
+            self.check_runs(sublist)?;
             self.visit_monitors(&sublist.block.armed)?;
         }
         Ok(sublists)
@@ -180,6 +129,34 @@ impl<'c, 's> StructureAudit<'c, 's> {
         require(
             entries.is_sorted_by_key(|entry| entry.block.order.get()),
             "a sublist is out of order",
+        )
+    }
+
+    fn check_runs(&mut self, sublist: Sublist<'s>) -> Result<(), Error> {
+        let structure = self.structure;
+        for number in self.visit_list(&sublist.block.runs)? {
+            let run = structure.noted_run(sublist, number)?.run;
+            let counters = self.counters_of(sublist.number);
+            counters.references += 1;
+            counters.spilled = counters.spilled.wrapping_add(run.count);
+            counters.spilled_units += u64::from(run.units);
+            if structure.settings.charges_spilled() {
+                counters.units += u64::from(run.units);
+            }
+            let amounts = [run.count, run.units, run.bytes()];
+            for (total, amount) in self.spill_totals.iter_mut().zip(amounts) {
+                *total += u64::from(amount);
+            }
+        }
+        Ok(())
+    }
+
+    fn check_spill_totals(&self) -> Result<(), Error> {
+        let totals = &self.structure.header.guarded.spilled;
+        let stored = [&totals.messages, &totals.units, &totals.bytes].map(Word::get);
+        require(
+            stored == self.spill_totals,
+            "the counts of spilled messages are wrong",
         )
     }
 
@@ -198,7 +175,7 @@ impl<'c, 's> StructureAudit<'c, 's> {
             if let Some(number) = target_of(&slot.temporary_monitor)
                 && structure.monitor(number)?.is_armed.get() == 0
             {
-                self.blocks.visit(number)?;
+                self.memory.visit_block(number)?;
                 self.check_monitor(number)?;
             }
         }
@@ -209,13 +186,19 @@ impl<'c, 's> StructureAudit<'c, 's> {
         let structure = self.structure;
         let held = &structure.header.guarded.held;
         self.visit_entries(held, |place| matches!(place, Place::Held { .. }))?;
-        for bucket in &structure.header.timer_buckets {
-            self.visit_entries(bucket, |place| match place {
-                Place::Delayed { until_ms } => {
-                    std::ptr::eq(structure.timer_bucket(until_ms), bucket)
-                }
-                _ => false,
-            })?;
+        for (wheel, level) in structure.header.timer_buckets.iter().zip(0..) {
+            for bucket in wheel {
+                let entries = self.visit_entries(bucket, |place| match place {
+                    Place::Delayed { until_ms } => {
+                        std::ptr::eq(structure.timer_bucket(level, until_ms), bucket)
+                    }
+                    _ => false,
+                })?;
+                require(
+                    entries.iter().all(|entry| entry.block.owner.get() == level),
+                    "an entry is on the wrong timer wheel",
+                )?;
+            }
         }
         Ok(())
     }
@@ -246,7 +229,7 @@ impl<'c, 's> StructureAudit<'c, 's> {
 
     /// Compares the counters of each sublist, and their sums, with what the audit has met.
     fn check_sublist_counters(&mut self, sublists: &[Sublist<'s>]) -> Result<(), Error> {
-        let mut tier_units = [0_u32; 3];
+        let mut tier_units = [0_u64; 3];
         let mut delayed_count = 0;
         for &sublist in sublists {
             let expected = self.expected_counters.remove(&sublist.number);
@@ -293,19 +276,6 @@ impl<'c, 's> StructureAudit<'c, 's> {
         )
     }
 
-    fn check_free_items(&mut self) -> Result<(), Error> {
-        let structure = self.structure;
-        self.blocks.check_rest_is_free(|number| {
-            structure.show_progress();
-            let block = structure.checked_block(&structure.blocks, number, BlockKind::Free)?;
-            Ok(target_of(&block.node.next))
-        })?;
-        self.elements.check_rest_is_free(|number| {
-            structure.show_progress();
-            Ok(target_of(structure.next_element(number)?))
-        })
-    }
-
     /// Checks the pointers of a list, and visits its blocks. Returns their numbers.
     fn visit_list(&mut self, list: &BlockList) -> Result<Vec<u32>, Error> {
         let numbers: Vec<u32> = self.structure.walk(list).collect::<Result<_, _>>()?;
@@ -316,7 +286,7 @@ impl<'c, 's> StructureAudit<'c, 's> {
             if target_of(&node.previous) != previous {
                 return Err(BROKEN_LIST);
             }
-            self.blocks.visit(number)?;
+            self.memory.visit_block(number)?;
             previous = Some(number);
             next = target_of(&node.next);
         }
@@ -363,7 +333,7 @@ impl<'c, 's> StructureAudit<'c, 's> {
                 is_this_list(place),
                 "an entry is not where it says that it is",
             )?;
-            self.visit_elements(entry)?;
+            self.memory.visit_bytes_of(entry)?;
             // A staged entry is still being filled with the later part of a long message. It has no
             // sublist yet, and no seal (the checksum of its metadata).
             if !matches!(place, Place::Staging(_)) {
@@ -374,26 +344,10 @@ impl<'c, 's> StructureAudit<'c, 's> {
         Ok(entries)
     }
 
-    fn visit_elements(&mut self, entry: Entry<'s>) -> Result<(), Error> {
-        self.structure.show_progress();
-        let chain = entry.elements();
-        let mut element = chain.first;
-        let mut last_visited = NONE;
-        for _ in 0..chain.len {
-            self.elements.visit(element)?;
-            last_visited = element;
-            element = self.structure.next_element(element)?.get();
-        }
-        require(
-            last_visited == chain.last,
-            "an entry's last element is wrong",
-        )
-    }
-
     fn count_entry(&mut self, entry: Entry<'s>, place: Place) {
         let counters = self.counters_of(entry.block.sublist.get());
         counters.references += 1;
-        counters.units = counters.units.wrapping_add(entry.units());
+        counters.units = counters.units.wrapping_add(entry.units().into());
         match place {
             Place::Ready | Place::Staging(_) => {}
             Place::Delayed { .. } => counters.delayed += 1,
@@ -421,6 +375,8 @@ mod tests {
     use sharedq_group::Home;
 
     use super::*;
+    use crate::layout::NONE;
+    use crate::lists::blocks::BlockKind;
     use crate::{Connector, MessageMetadata, Profile, Store, StructureSettings};
 
     /// Audits a structure of three messages, after `damage` has been given the second of them.
@@ -443,14 +399,14 @@ mod tests {
             let metadata = MessageMetadata {
                 id,
                 order: id,
-                len: 1000,
+                len: 20_000,
                 ..MessageMetadata::default()
             };
             change
-                .insert(sublist, &metadata, &[0; 1000], None, Place::Ready)
+                .insert(sublist, &metadata, &[0; 20_000], None, Place::Ready)
                 .unwrap()
         });
-        // The fourth message is deleted, so that each pool has a free chain.
+        // The fourth message is deleted, so that there are free blocks and a free page.
         change.delete(entries[3]).unwrap();
         change.save().unwrap();
         damage(&mut change, entries[1]);
@@ -466,13 +422,13 @@ mod tests {
     fn the_audit_finds_leaks_sharing_and_wrong_counts() {
         assert_eq!(audit_after(|_, _| {}).unwrap(), 3);
         assert_audit_finds("has leaked", |change, _| {
-            change.structure.header.guarded.elements.free.init(NONE);
+            change.structure.header.guarded.pages.free.init(NONE);
         });
-        assert_audit_finds("count of used items", |change, _| {
-            change.allocate_block(BlockKind::StoredValue).unwrap();
+        assert_audit_finds("count of used blocks", |change, _| {
+            change.allocate_block(BlockKind::StoredValue, 1).unwrap();
         });
         assert_audit_finds("in two places", |_, entry| {
-            entry.block.first_element.init(1);
+            entry.block.first_page.init(1);
         });
         assert_audit_finds("counters are wrong", |change, entry| {
             change.sublist_of(entry).unwrap().block.locked.init(1);

@@ -1,20 +1,22 @@
 //! Writing the bytes of a message into shared memory, and copying them out again.
 //!
-//! A very short message is kept inside its *entry*, which is its control record. A longer one is
-//! kept in a chain of fixed-size *elements*. A message that is too long for one change has a second
-//! entry, its *remainder*, which is filled bit by bit before the message is put.
-
-use std::num::NonZeroU32;
+//! An *entry* is a message's control record, and `body_layout.rs` says where an entry keeps its
+//! bytes. A message that is too long for one change has a second entry, its *remainder*, which is
+//! filled bit by bit before the message is put.
 
 use shm_layout::Word;
 
+use super::blocks::{BlockKind, page_of};
+use super::body_layout::{BodyLayout, LARGE_EXTENSION_BYTES, MAX_INLINE_BYTES};
 use super::handles::Entry;
 use crate::change::Change;
 use crate::error::Error;
 use crate::freed::ItemChain;
-use crate::layout::{INLINE_BYTES, target_of};
+use crate::layout::{EntryBlock, ExtensionBlock, NONE, target_of};
 use crate::structure::Structure;
-use crate::units::ELEMENT_BYTES;
+use crate::units::{GRANULE_BYTES, PAGE_BYTES};
+
+const PARTS_DISAGREE: Error = Error::Damaged("a message's parts do not add up to its length");
 
 /// Where a message's bytes are. It is noted under the latch, the lock on the queues, so that the
 /// bytes can be copied after the latch is released.
@@ -23,10 +25,8 @@ pub struct Body {
     /// The number of the message's entry.
     entry: u32,
     id: u64,
+    len: u32,
     checksum: u32,
-    head: BodyPart,
-    /// This part is empty if the message has no remainder.
-    remainder: BodyPart,
 }
 
 impl Body {
@@ -35,193 +35,249 @@ impl Body {
     }
 }
 
-/// Where the bytes of one entry are.
-#[derive(Clone, Copy, Debug, Default)]
-struct BodyPart {
-    /// This is `None` if the bytes are inside the entry.
-    first_element: Option<NonZeroU32>,
-    len: u32,
-}
-
-impl BodyPart {
+impl Structure {
+    /// The offset in the segment of the bytes that follow the record `T` in the block `number`.
     #[inline]
-    fn of(entry: Entry<'_>) -> Self {
-        Self {
-            first_element: NonZeroU32::new(entry.block.first_element.get()),
-            len: entry.block.len.get(),
-        }
-    }
-}
-
-/// How many elements hold `len` bytes.
-pub fn elements_for(len: u32) -> u32 {
-    len.div_ceil(ELEMENT_BYTES as u32)
-}
-
-/// How many elements a message of `len` bytes takes. A very short message takes none.
-pub fn elements_of_message(len: u32) -> u32 {
-    if len as usize <= INLINE_BYTES {
-        0
-    } else {
-        elements_for(len)
-    }
-}
-
-impl Entry<'_> {
-    /// The units of space that the entry is charged to its sublist, or queue. A remainder is
-    /// charged nothing, because the message's first entry pays for all of its bytes.
-    #[inline]
-    pub fn units(self) -> u32 {
-        let total_len = self.block.total_len.get();
-        // A remainder holds bytes, but its total length stays zero.
-        let is_remainder = total_len < self.block.len.get();
-        if is_remainder {
-            0
-        } else {
-            elements_for(total_len).max(1)
-        }
+    fn offset_after<T>(&self, number: u32) -> usize {
+        self.geometry.pages + number as usize * GRANULE_BYTES + size_of::<T>()
     }
 
-    /// The chain of elements that holds the entry's own bytes.
+    fn offset_of_page(&self, number: u32) -> usize {
+        self.geometry.pages + number as usize * PAGE_BYTES
+    }
+
     #[inline]
-    pub(super) fn elements(self) -> ItemChain {
-        let block = self.block;
-        let len = match target_of(&block.first_element) {
-            Some(_) => elements_for(block.len.get()),
-            None => 0,
+    fn write_bytes(&self, offset: usize, bytes: &[u8]) -> Result<(), Error> {
+        self.segment
+            .write_at(offset, bytes)
+            .map_err(|_| PARTS_DISAGREE)
+    }
+
+    #[inline]
+    fn append_bytes(&self, offset: usize, len: usize, target: &mut Vec<u8>) -> Result<(), Error> {
+        self.segment
+            .append_to(offset, len, target)
+            .map_err(|_| PARTS_DISAGREE)
+    }
+
+    /// How many bytes the extension of an entry holds, which is 0 if the entry has none.
+    #[inline]
+    fn extension_len(&self, block: &EntryBlock) -> Result<usize, Error> {
+        let Some(number) = target_of(&block.extension) else {
+            return Ok(0);
         };
-        ItemChain {
-            first: block.first_element.get(),
-            last: block.last_element.get(),
-            len,
-        }
+        let extension: &ExtensionBlock = self.checked_block(number, BlockKind::Extension)?;
+        Ok(LARGE_EXTENSION_BYTES.min(extension.len.get() as usize))
+    }
+
+    /// How many of an entry's bytes are in its chain of pages.
+    fn paged_len(&self, block: &EntryBlock) -> Result<usize, Error> {
+        let len_in_blocks = block.inline_len.get() as usize + self.extension_len(block)?;
+        (block.len.get() as usize)
+            .checked_sub(len_in_blocks)
+            .ok_or(PARTS_DISAGREE)
+    }
+
+    /// The chain of pages that holds an entry's last bytes.
+    pub(super) fn pages_of(&self, entry: Entry<'_>) -> Result<ItemChain, Error> {
+        Ok(ItemChain {
+            first: entry.block.first_page.get(),
+            last: entry.block.last_page.get(),
+            len: self.paged_len(entry.block)?.div_ceil(PAGE_BYTES) as u32,
+        })
     }
 }
 
 impl<'s> Change<'s> {
-    /// Writes `bytes` into an entry that this change has just made.
+    /// Allocates an entry that holds `bytes`. The caller fills in the rest of the control record.
     #[inline]
-    pub(super) fn write_head(&mut self, entry: Entry<'s>, bytes: &[u8]) -> Result<(), Error> {
-        entry.block.len.init(bytes.len() as u32);
-        if bytes.len() <= INLINE_BYTES {
-            entry.block.inline_bytes.write(bytes);
-        } else {
-            let chain = self.write_elements(bytes)?;
-            entry.block.first_element.init(chain.first);
-            entry.block.last_element.init(chain.last);
+    pub(super) fn allocate_entry(&mut self, bytes: &[u8]) -> Result<Entry<'s>, Error> {
+        let structure = self.structure;
+        let layout = BodyLayout::of(bytes.len());
+        let (inline, rest) = bytes.split_at(layout.inline_len);
+        let number =
+            self.allocate_block(BlockKind::Entry, size_of::<EntryBlock>() + inline.len())?;
+        let block: &EntryBlock = structure.unchecked_block(number)?;
+        block.len.init(bytes.len() as u32);
+        block.inline_len.init(inline.len() as u32);
+        block.extension.init(NONE);
+        block.first_page.init(NONE);
+        block.last_page.init(NONE);
+        structure.write_bytes(structure.offset_after::<EntryBlock>(number), inline)?;
+        if !rest.is_empty() {
+            let (extension, paged) = rest.split_at(layout.extension_len);
+            self.write_extension(block, extension)?;
+            self.write_pages(block, paged)?;
         }
+        Ok(Entry { number, block })
+    }
+
+    fn write_extension(&mut self, entry: &EntryBlock, bytes: &[u8]) -> Result<(), Error> {
+        if bytes.is_empty() {
+            return Ok(());
+        }
+        let structure = self.structure;
+        let block_bytes = size_of::<ExtensionBlock>() + bytes.len();
+        let number = self.allocate_block(BlockKind::Extension, block_bytes)?;
+        let extension: &ExtensionBlock = structure.unchecked_block(number)?;
+        extension.len.init(bytes.len() as u32);
+        entry.extension.init(number);
+        structure.write_bytes(structure.offset_after::<ExtensionBlock>(number), bytes)
+    }
+
+    /// Copies `bytes` into new pages at the end of an entry's chain. The copy needs no journal,
+    /// because a rollback frees the pages.
+    fn write_pages(&mut self, entry: &EntryBlock, bytes: &[u8]) -> Result<(), Error> {
+        if bytes.is_empty() {
+            return Ok(());
+        }
+        let structure = self.structure;
+        let chain = self.allocate_pages(bytes.len().div_ceil(PAGE_BYTES) as u32)?;
+        let mut number = chain.first;
+        for piece in bytes.chunks(PAGE_BYTES) {
+            // This call comes first, because it also checks that the page exists.
+            let next = structure.page(number)?.next.get();
+            structure.write_bytes(structure.offset_of_page(number), piece)?;
+            number = next;
+        }
+        let end_pointer = match target_of(&entry.last_page) {
+            Some(last) => &structure.page(last)?.next,
+            None => &entry.first_page,
+        };
+        self.hold.set(end_pointer, chain.first);
+        self.hold.set(&entry.last_page, chain.last);
         Ok(())
     }
 
-    /// Adds bytes to an entry that was made by [`begin_staging`](Self::begin_staging). Returns
-    /// false, and does nothing, if `bytes` is empty or the entry's last element is only partly
-    /// filled.
+    /// Adds bytes to an entry that was made by [`begin_staging`](Self::begin_staging).
     ///
     /// # Errors
     ///
-    /// [`Error::Short`] if there are too few free elements, and [`Error::Damaged`] if the pointers
-    /// between elements have been overwritten.
-    pub fn extend(&mut self, staged: Entry<'s>, bytes: &[u8]) -> Result<bool, Error> {
+    /// Fails if the structure is short of memory or is damaged.
+    pub fn extend(&mut self, staged: Entry<'s>, bytes: &[u8]) -> Result<(), Error> {
+        let structure = self.structure;
         let block = staged.block;
-        if bytes.is_empty() || !(block.len.get() as usize).is_multiple_of(ELEMENT_BYTES) {
-            return Ok(false);
+        let paged_len = structure.paged_len(block)?;
+        let room_in_last_page = paged_len.next_multiple_of(PAGE_BYTES) - paged_len;
+        let (for_last_page, for_new_pages) = bytes.split_at(room_in_last_page.min(bytes.len()));
+        if !for_last_page.is_empty() {
+            let last_page = block.last_page.get();
+            structure.page(last_page)?;
+            let offset = structure.offset_of_page(last_page) + paged_len % PAGE_BYTES;
+            structure.write_bytes(offset, for_last_page)?;
         }
-        let chain = self.write_elements(bytes)?;
-        let end_pointer = match target_of(&block.last_element) {
-            Some(last) => self.structure.next_element(last)?,
-            None => &block.first_element,
-        };
-        let new_len = block.len.get().saturating_add(bytes.len() as u32);
-        self.hold.set(end_pointer, chain.first);
-        self.hold.set(&block.last_element, chain.last);
-        self.hold.set(&block.len, new_len);
-        Ok(true)
+        self.write_pages(block, for_new_pages)?;
+        self.add_to(&block.len, bytes.len() as i32);
+        Ok(())
     }
 
-    /// Copies `bytes` into a new chain of elements. The copy needs no journal, because a rollback
-    /// frees the elements.
+    /// Frees an entry that is on no list, with all that holds its bytes.
     #[inline]
-    fn write_elements(&mut self, bytes: &[u8]) -> Result<ItemChain, Error> {
-        let chain = self.allocate_elements(elements_for(bytes.len() as u32))?;
-        let mut element = chain.first;
-        for chunk in bytes.chunks(ELEMENT_BYTES) {
-            // This call comes first, because it also checks that the element exists.
-            let next = self.structure.next_element(element)?.get();
-            self.structure.elements[element as usize].write(chunk);
-            element = next;
+    pub(super) fn free_entry_memory(&mut self, entry: Entry<'s>) -> Result<(), Error> {
+        let block = entry.block;
+        if block.len.get() != block.inline_len.get() {
+            // This call also checks that the extension, if there is one, is an extension.
+            let pages = self.structure.pages_of(entry)?;
+            if !pages.is_empty() {
+                self.free_pages(pages)?;
+            }
+            if let Some(extension) = target_of(&block.extension) {
+                self.free_block(extension)?;
+            }
         }
-        Ok(chain)
+        self.free_block(entry.number)
     }
 
     /// Notes where the bytes of an entry's message are, for [`Structure::copy`].
     ///
     /// # Errors
     ///
-    /// [`Error::Damaged`] if the entry or its remainder has been overwritten.
+    /// Fails if the entry is damaged.
     #[inline]
     pub fn body(&self, entry: Entry<'s>) -> Result<Body, Error> {
         self.verify_seal(entry)?;
         // A caller may note the bodies of millions of entries without releasing the latch.
         self.structure.show_progress();
-        let remainder = match self.structure.entry_at(&entry.block.remainder)? {
-            Some(remainder) => BodyPart::of(remainder),
-            None => BodyPart::default(),
-        };
-        let head = BodyPart::of(entry);
-        if head.len.checked_add(remainder.len) != Some(entry.block.total_len.get()) {
-            return Err(Error::Damaged(
-                "a message's parts do not add up to its length",
-            ));
-        }
         Ok(Body {
             entry: entry.number,
             id: entry.block.id.get(),
+            len: entry.block.total_len.get(),
             checksum: entry.block.checksum.get(),
-            head,
-            remainder,
         })
     }
 
-    /// Whether the message that `body` was noted for is still in the structure.
-    pub fn still_has(&self, body: &Body) -> bool {
-        self.structure
-            .entry(body.entry)
-            .is_ok_and(|entry| entry.block.id.get() == body.id)
+    /// The entry that `body` was noted for, unless its message has left the memory since.
+    pub fn entry_of(&self, body: &Body) -> Option<Entry<'s>> {
+        let entry = self.structure.entry_if_alive(body.entry)?;
+        // A remainder that was loaded from a file has the id of its message.
+        let is_same = entry.block.id.get() == body.id && entry.units() != 0;
+        is_same.then_some(entry)
     }
 }
 
 impl Structure {
     /// Copies a message out, without the latch. Returns `None` if the copy fails its checksum,
-    /// because the message has been deleted meanwhile or is damaged.
+    /// because the message has left the memory meanwhile or is damaged.
     #[inline]
     pub fn copy(&self, body: &Body) -> Option<Vec<u8>> {
-        let mut bytes = Vec::with_capacity((body.head.len + body.remainder.len) as usize);
-        for part in [body.head, body.remainder] {
-            let len = part.len as usize;
-            match part.first_element {
-                Some(first) => self.copy_elements(first.get(), len, &mut bytes).ok()?,
-                None if len <= INLINE_BYTES => {
-                    let entry = &self.entries[body.entry as usize];
-                    entry.inline_bytes.append_to(len, &mut bytes);
-                }
-                None => return None,
-            }
-        }
-        (shm_layout::checksum(&bytes) == body.checksum).then_some(bytes)
+        let mut bytes = Vec::with_capacity(body.len as usize);
+        self.append_copy(body, &mut bytes).then_some(bytes)
     }
 
-    /// Appends `len` bytes to `target`, from the chain of elements that starts at `first`.
+    /// As [`copy`](Self::copy), but appends the bytes to `target`. If this returns false, `target`
+    /// may have been given wrong bytes.
     #[inline]
-    fn copy_elements(&self, first: u32, len: usize, target: &mut Vec<u8>) -> Result<(), Error> {
-        let mut element = first;
-        let mut bytes_left = len;
+    pub fn append_copy(&self, body: &Body, target: &mut Vec<u8>) -> bool {
+        let start = target.len();
+        self.append_unchecked(body, target).is_ok()
+            && target.len() - start == body.len as usize
+            && shm_layout::checksum(&target[start..]) == body.checksum
+    }
+
+    #[inline]
+    fn append_unchecked(&self, body: &Body, target: &mut Vec<u8>) -> Result<(), Error> {
+        // The page may have given its memory back since, and reading it would take memory again.
+        if self.page(page_of(body.entry))?.class.get() == 0 {
+            return Err(PARTS_DISAGREE);
+        }
+        let head = self.entry(body.entry)?;
+        self.append_entry(head, body.len as usize, target)?;
+        if let Some(remainder) = self.entry_at(&head.block.remainder)? {
+            self.append_entry(remainder, body.len as usize, target)?;
+        }
+        Ok(())
+    }
+
+    /// Appends an entry's own bytes to `target`. The entry may be changing, so every length is
+    /// bounded.
+    #[inline]
+    fn append_entry(
+        &self,
+        entry: Entry<'_>,
+        max_len: usize,
+        target: &mut Vec<u8>,
+    ) -> Result<(), Error> {
+        let block = entry.block;
+        let inline_len = MAX_INLINE_BYTES.min(block.inline_len.get() as usize);
+        self.append_bytes(
+            self.offset_after::<EntryBlock>(entry.number),
+            inline_len,
+            target,
+        )?;
+        if block.len.get() as usize == inline_len {
+            return Ok(());
+        }
+        let extension_offset = self.offset_after::<ExtensionBlock>(block.extension.get());
+        self.append_bytes(extension_offset, self.extension_len(block)?, target)?;
+        let mut bytes_left = self.paged_len(block)?.min(max_len);
+        let mut number = block.first_page.get();
         while bytes_left > 0 {
-            // This call comes first, because it also checks that the element exists.
-            let next = self.next_element(element)?.get();
-            let chunk_len = bytes_left.min(ELEMENT_BYTES);
-            self.elements[element as usize].append_to(chunk_len, target);
-            element = next;
-            bytes_left -= chunk_len;
+            // This call comes first, because it also checks that the page exists.
+            let next = self.page(number)?.next.get();
+            let piece_len = bytes_left.min(PAGE_BYTES);
+            self.append_bytes(self.offset_of_page(number), piece_len, target)?;
+            number = next;
+            bytes_left -= piece_len;
         }
         Ok(())
     }

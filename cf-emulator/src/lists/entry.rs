@@ -17,7 +17,6 @@ use super::handles::{Entry, Sublist};
 use super::hash::hash;
 use super::metadata::{MessageMetadata, NONRECOVERABLE};
 use super::place::Place;
-use super::pool::BlockKind;
 use crate::change::Change;
 use crate::error::Error;
 use crate::layout::{NONE, target_of};
@@ -40,8 +39,7 @@ impl<'s> Change<'s> {
         place: Place,
     ) -> Result<Entry<'s>, Error> {
         let guarded = &self.structure.header.guarded;
-        let entry = self.make_entry(metadata)?;
-        self.write_head(entry, head)?;
+        let entry = self.make_entry(metadata, head)?;
         if let Some((staged, remainders)) = remainder {
             entry.block.remainder.init(staged.number);
             self.leave_place(staged)?;
@@ -53,8 +51,7 @@ impl<'s> Change<'s> {
             // The flag is only a hint, so it does no harm if a rollback leaves it set.
             guarded.had_nonrecoverable.init(1);
         }
-        let total_bytes = guarded.body_bytes.get().wrapping_add(metadata.len.into());
-        self.hold.set(&guarded.body_bytes, total_bytes);
+        self.add_to_wide(&guarded.body_bytes, metadata.len.into());
         self.join_sublist(entry, sublist);
         self.enter_place(entry, place)?;
         Ok(entry)
@@ -65,27 +62,28 @@ impl<'s> Change<'s> {
         self.structure.header.guarded.had_nonrecoverable.get() != 0
     }
 
-    /// Starts an empty entry on the caller's staging list, to be filled by
-    /// [`extend`](Self::extend).
+    /// Starts an entry with `bytes`, which must not be empty, on the caller's staging list. More
+    /// bytes can be added with [`extend`](Self::extend).
     ///
     /// # Errors
     ///
     /// [`Error::Short`] if there is no free block, and [`Error::Damaged`] if the staging list has
     /// been overwritten.
-    pub fn begin_staging(&mut self, id: u64) -> Result<Entry<'s>, Error> {
-        let entry = self.make_entry(&MessageMetadata {
+    pub fn begin_staging(&mut self, id: u64, bytes: &[u8]) -> Result<Entry<'s>, Error> {
+        debug_assert!(!bytes.is_empty(), "a remainder is known by having bytes");
+        let metadata = MessageMetadata {
             id,
             ..MessageMetadata::default()
-        })?;
+        };
+        let entry = self.make_entry(&metadata, bytes)?;
         self.enter_place(entry, Place::Staging(self.connector_id))?;
         Ok(entry)
     }
 
-    /// Makes an entry that has no bytes, and is on no list.
+    /// Makes an entry that holds `bytes`, and is on no list.
     #[inline]
-    fn make_entry(&mut self, metadata: &MessageMetadata) -> Result<Entry<'s>, Error> {
-        let number = self.allocate_block(BlockKind::Entry)?;
-        let entry = self.structure.entry(number)?;
+    fn make_entry(&mut self, metadata: &MessageMetadata, bytes: &[u8]) -> Result<Entry<'s>, Error> {
+        let entry = self.allocate_entry(bytes)?;
         let block = entry.block;
         block.id.init(metadata.id);
         block.order.init(metadata.order);
@@ -97,9 +95,7 @@ impl<'s> Change<'s> {
         block.failures.init(metadata.failures);
         block.flags.init(metadata.flags);
         block.sublist.init(NONE);
-        block.len.init(0);
-        block.first_element.init(NONE);
-        block.last_element.init(NONE);
+
         block.remainder.init(NONE);
         Ok(entry)
     }
@@ -112,9 +108,7 @@ impl<'s> Change<'s> {
     #[inline]
     pub fn delete(&mut self, entry: Entry<'s>) -> Result<(), Error> {
         let body_bytes = &self.structure.header.guarded.body_bytes;
-        let message_bytes = u64::from(entry.block.total_len.get());
-        let total_bytes = body_bytes.get().wrapping_sub(message_bytes);
-        self.hold.set(body_bytes, total_bytes);
+        self.add_to_wide(body_bytes, -i64::from(entry.block.total_len.get()));
         if let Some(remainder) = self.structure.entry_at(&entry.block.remainder)? {
             self.free_entry(remainder)?;
         }
@@ -128,8 +122,7 @@ impl<'s> Change<'s> {
         if target_of(&entry.block.sublist).is_some() {
             self.leave_sublist(entry)?;
         }
-        self.free_elements(entry.elements())?;
-        self.free_block(entry.number)
+        self.free_entry_memory(entry)
     }
 
     /// Moves an entry to `sublist`, where it is ready and is sorted by `order`.
@@ -158,14 +151,14 @@ impl<'s> Change<'s> {
         self.hold.set(&entry.block.sublist, sublist.number);
         self.hold.set(&entry.block.seal, seal_of(entry, sublist));
         self.add_to(&sublist.block.references, 1);
-        self.charge(sublist, entry.units().cast_signed());
+        self.charge(sublist, entry.units().into());
     }
 
     #[inline]
     fn leave_sublist(&mut self, entry: Entry<'s>) -> Result<(), Error> {
         let sublist = self.sublist_of(entry)?;
         self.add_to(&sublist.block.references, -1);
-        self.charge(sublist, -entry.units().cast_signed());
+        self.charge(sublist, -i64::from(entry.units()));
         Ok(())
     }
 

@@ -1,17 +1,18 @@
 //! Handles to a message and to a queue in shared memory, and what can be read through them.
 //!
 //! A handle is made from a block's number, after a check that the block holds the right kind of
-//! thing. A block is one fixed-size piece of that memory. A handle is valid only while the latch,
+//! thing. A block is one piece of that memory. A handle is valid only while the latch,
 //! the lock on all the queues, is held.
 
 use shm_layout::{Word, Word32};
 
+use super::blocks::BlockKind;
 use super::metadata::MessageMetadata;
-use super::pool::BlockKind;
 use super::tier::Tier;
 use crate::error::Error;
 use crate::layout::{BlockList, EntryBlock, KEY_BYTES, SublistBlock, target_of};
 use crate::structure::Structure;
+use crate::units::{UNITS_MASK, units_of_message};
 
 /// The name of a sublist. A shorter name is padded with zeros.
 pub type SublistKey = [u8; KEY_BYTES];
@@ -51,6 +52,19 @@ impl Entry<'_> {
     pub fn own_len(self) -> u32 {
         self.block.len.get()
     }
+
+    /// The units of space that the entry is charged to its sublist, or queue. The second part of a
+    /// long message is charged nothing, because the first part pays for all of its bytes.
+    #[inline]
+    pub fn units(self) -> u32 {
+        let total_len = self.block.total_len.get();
+        // A second part holds bytes, but its total length stays zero.
+        if total_len < self.block.len.get() {
+            0
+        } else {
+            units_of_message(total_len)
+        }
+    }
 }
 
 /// One queue: the entries that have one key. The handle is valid while the latch is held.
@@ -67,10 +81,22 @@ impl Sublist<'_> {
         self.block.key.to_array()
     }
 
-    /// How many entries can be read.
+    /// How many messages can be read, in memory and on disk together.
     #[inline]
     pub fn ready(self) -> u32 {
+        self.ready_in_memory().saturating_add(self.spilled())
+    }
+
+    /// How many of the ready messages are in memory.
+    #[inline]
+    pub fn ready_in_memory(self) -> u32 {
         self.block.ready.len.get()
+    }
+
+    /// How many of the ready messages have been spilled, and so are on disk alone.
+    #[inline]
+    pub fn spilled(self) -> u32 {
+        self.block.spilled.get()
     }
 
     /// How many entries are locked, or held (kept locked) for a transaction manager that has died.
@@ -85,8 +111,8 @@ impl Sublist<'_> {
 
     /// The space that is charged to the sublist, in units that each hold one short message.
     #[inline]
-    pub fn units(self) -> u32 {
-        self.block.units.get()
+    pub fn units(self) -> u64 {
+        self.block.units.get() & UNITS_MASK
     }
 
     /// The account that the sublist's space is charged to.
@@ -100,8 +126,17 @@ impl Structure {
     /// The entry in the block `number`.
     #[inline]
     pub(super) fn entry(&self, number: u32) -> Result<Entry<'_>, Error> {
-        let block = self.checked_block(&self.entries, number, BlockKind::Entry)?;
+        let block = self.checked_block(number, BlockKind::Entry)?;
         Ok(Entry { number, block })
+    }
+
+    /// The entry in the block `number`, which was noted earlier and may have been freed since.
+    #[inline]
+    pub(super) fn entry_if_alive(&self, number: u32) -> Option<Entry<'_>> {
+        if !self.is_block(number) {
+            return None;
+        }
+        self.entry(number).ok()
     }
 
     /// The entry that `pointer` points to, if it points to any.
@@ -125,7 +160,15 @@ impl Structure {
     /// The sublist in the block `number`.
     #[inline]
     pub(super) fn sublist(&self, number: u32) -> Result<Sublist<'_>, Error> {
-        let block = self.checked_block(&self.sublists, number, BlockKind::Sublist)?;
+        let block = self.checked_block(number, BlockKind::Sublist)?;
         Ok(Sublist { number, block })
+    }
+
+    /// The sublist in the block `number`, which was noted earlier and may have been freed since.
+    pub(super) fn sublist_if_alive(&self, number: u32) -> Option<Sublist<'_>> {
+        if !self.is_block(number) {
+            return None;
+        }
+        self.sublist(number).ok()
     }
 }

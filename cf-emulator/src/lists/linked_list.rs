@@ -4,15 +4,16 @@
 //! chains. The memory may be damaged, so each operation checks the pointers that it uses, and no
 //! loop is unbounded.
 //!
-//! A block is one fixed-size control record, known by its number. Lists are changed through `hold`,
+//! A block is one control record, known by its number. Lists are changed through `hold`,
 //! which saves each word's old value in the undo journal.
 
-use shm_layout::{Word, Word32};
+use shm_layout::{Word, Word32, Word64};
 
 use crate::change::Change;
 use crate::error::Error;
 use crate::layout::{BlockList, NONE, target_of};
 use crate::structure::Structure;
+use crate::units::GRANULES_PER_PAGE;
 
 pub(super) const BROKEN_LIST: Error = Error::Damaged("a list's links disagree");
 
@@ -31,7 +32,8 @@ impl Structure {
     /// No sound list has more blocks than this.
     #[inline]
     pub(super) fn max_list_len(&self) -> u32 {
-        self.header.guarded.blocks.high_water.get()
+        let pages = self.header.guarded.pages.high_water.get();
+        pages.min(self.settings.max_pages) * (GRANULES_PER_PAGE / 2)
     }
 
     /// The numbers of the blocks on `list`, in order. The caller may unlink the block that it has
@@ -162,6 +164,13 @@ impl Change<'_> {
     /// Adds `amount` to a counter. The sum wraps, because a damaged counter must cause no panic.
     #[inline]
     pub(super) fn add_to(&mut self, counter: &Word32, amount: i32) {
+        let sum = counter.get().wrapping_add_signed(amount);
+        self.hold.set(counter, sum);
+    }
+
+    /// As [`add_to`](Self::add_to), for a counter of 64 bits.
+    #[inline]
+    pub(super) fn add_to_wide(&mut self, counter: &Word64, amount: i64) {
         let sum = counter.get().wrapping_add_signed(amount);
         self.hold.set(counter, sum);
     }

@@ -4,12 +4,12 @@
 //! is a connector's request to be woken when a queue gets a message.
 //!
 //! In IBM's words, an *entry* is one message, and a *sublist* is one queue, which is named by a
-//! key. Everything here is kept in fixed-size *blocks* of shared memory, which point to each other
+//! key. Everything here is kept in *blocks* of shared memory, which point to each other
 //! by number. That memory may be damaged, so every pointer is checked before it is followed.
 //!
 //! Foundations:
 //!
-//! - `pool` allocates blocks, and the *elements* that hold the bytes of messages.
+//! - `pages` allocates the pages of the memory, and `blocks` cuts them into blocks.
 //! - `headroom` keeps some of them back for consumers, and says when the structure should grow.
 //! - `linked_list` links blocks into lists, and searches the chains of the hash tables.
 //! - `hash` is the hash function of those tables.
@@ -18,10 +18,12 @@
 //! Messages and queues:
 //!
 //! - `metadata` is what is known of a message apart from its bytes.
-//! - `body` writes a message's bytes and copies them out.
+//! - `body_layout` divides a message's bytes among blocks and pages.
+//! - `body` writes those bytes and copies them out.
 //! - `place` moves an entry between the states ready, locked, delayed and so on.
 //! - `entry` inserts, transfers and deletes entries.
 //! - `sublist` finds, makes and frees sublists.
+//! - `runs` keeps track of the parts of a sublist that are *spilled*, and so are on disk alone.
 //! - `timers` finds the delayed entries whose time has come.
 //! - `stored_values` remembers numbers under keys, in the same commits as the messages.
 //!
@@ -37,10 +39,14 @@
 //! - `tier` names the accounts that a sublist's space is charged to.
 //! - `usage` reports how full those accounts are.
 //! - `overflow` keeps one runaway queue from stopping the others.
-//! - `audit` checks every invariant.
+//! - `budget` says when messages should be spilled.
+//! - `audit` and `memory_audit` check every invariant.
 
 mod audit;
+mod blocks;
 mod body;
+mod body_layout;
+mod budget;
 mod concurrency;
 mod departure;
 mod entry;
@@ -49,21 +55,26 @@ mod hash;
 mod headroom;
 mod interest;
 mod linked_list;
+mod memory_audit;
 mod metadata;
 mod monitor;
 mod overflow;
+mod pages;
 mod place;
-mod pool;
+mod runs;
 mod stored_values;
 mod sublist;
 mod tier;
 mod timers;
 mod usage;
 
-pub use body::{Body, elements_for, elements_of_message};
+pub use body::Body;
+pub use body_layout::MemoryEstimate;
+pub use budget::{BudgetUse, SpillScope, SpillUsage};
 pub use concurrency::Concurrency;
 pub use handles::{Entry, Sublist, SublistKey};
-pub(crate) use headroom::{capacity_after_growth, comfortable_capacity};
+pub use runs::{MAX_SPILLED_PER_QUEUE, NotedRun, RunPlacement, RunsAround};
+
 pub use interest::{ChosenSublist, InterestTerms};
 pub use metadata::{MessageMetadata, NONRECOVERABLE};
 pub use monitor::Waiting;

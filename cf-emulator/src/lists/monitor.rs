@@ -23,10 +23,10 @@
 
 use shm_layout::Word;
 
+use super::blocks::BlockKind;
 use super::concurrency::Concurrency;
 use super::handles::Sublist;
 use super::interest::InterestTerms;
-use super::pool::BlockKind;
 use crate::change::Change;
 use crate::connector_id::{ConnectorId, MAX_CONNECTORS};
 use crate::error::Error;
@@ -52,7 +52,7 @@ pub enum Waiting<'s> {
 
 impl Structure {
     pub(super) fn monitor(&self, number: u32) -> Result<&MonitorBlock, Error> {
-        self.checked_block(&self.monitors, number, BlockKind::Monitor)
+        self.checked_block(number, BlockKind::Monitor)
     }
 
     /// The sublist in the block `number` of shared memory, if that sublist has a ready entry. The
@@ -60,7 +60,7 @@ impl Structure {
     /// if the block now holds something else.
     #[inline]
     fn sublist_if_nonempty(&self, number: u32) -> Option<Sublist<'_>> {
-        let sublist = self.sublist(number).ok()?;
+        let sublist = self.sublist_if_alive(number)?;
         (sublist.ready() != 0).then_some(sublist)
     }
 }
@@ -255,6 +255,7 @@ impl<'s> Change<'s> {
                 // The undo journal is filling up. The remaining monitors are fired after the
                 // commit, which empties the journal.
                 self.postponed_sublists.push(sublist.number);
+                self.structure.header.guarded.has_postponed_monitors.init(1);
                 return Ok(());
             }
             let monitor = self.structure.monitor(number)?;
@@ -296,12 +297,26 @@ impl<'s> Change<'s> {
     ///
     /// [`Error::Damaged`] if a sublist or a monitor has been overwritten.
     pub fn fire_overdue_monitors(&mut self) -> Result<(), Error> {
-        for sublist in self.sublists() {
-            let sublist = sublist?;
-            if sublist.ready() != 0 {
+        let structure = self.structure;
+        for id in structure.connectors() {
+            if let Some(number) = target_of(&structure.slot(id).woken_for)
+                && let Some(sublist) = structure.sublist_if_nonempty(number)
+            {
                 self.notify_waiter(sublist)?;
                 self.save()?;
             }
+        }
+        // Only a change that nearly fills the journal postpones monitors, so this walk is rare.
+        let has_postponed = &structure.header.guarded.has_postponed_monitors;
+        if has_postponed.get() != 0 {
+            for sublist in self.sublists() {
+                let sublist = sublist?;
+                if sublist.ready() != 0 {
+                    self.notify_waiter(sublist)?;
+                    self.save()?;
+                }
+            }
+            has_postponed.init(0);
         }
         Ok(())
     }
@@ -321,7 +336,7 @@ impl<'s> Change<'s> {
     /// Makes a monitor for the caller that is on no list yet, and returns its number.
     fn make_monitor(&mut self, sublist: Sublist<'s>, wait_kind: u32) -> Result<u32, Error> {
         debug_assert_ne!(wait_kind, NOT_WAITING, "a monitor ends some kind of wait");
-        let number = self.allocate_block(BlockKind::Monitor)?;
+        let number = self.allocate_block(BlockKind::Monitor, size_of::<MonitorBlock>())?;
         let monitor = self.structure.monitor(number)?;
         monitor.sublist.init(sublist.number);
         monitor.owner.init(self.connector_id.get());

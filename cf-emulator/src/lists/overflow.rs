@@ -8,8 +8,8 @@
 //! charged to the other account, so nothing is copied, and its order and its locks cannot be
 //! disturbed.
 //!
-//! Space is counted in *units*, each of which holds one short message. A sublist's *tier* names its
-//! account.
+//! Space is counted in *units*, each of which pays for one short message. A sublist's *tier* names
+//! its account.
 
 use std::cmp::Reverse;
 
@@ -34,14 +34,22 @@ impl Structure {
     fn is_over_threshold(&self, units: u64, limit: u64) -> bool {
         units * 100 > limit * u64::from(self.settings.threshold_percent)
     }
+
+    /// Whether so little is charged that no queue can be near any limit. The other checks of this
+    /// file are then not needed.
+    #[inline]
+    pub fn is_roomy(&self) -> bool {
+        // No threshold is below half of the limit.
+        !self.has_overflowed() && 2 * self.primary_units() <= self.limits().primary
+    }
 }
 
 impl<'s> Change<'s> {
     /// Adds `units` to a sublist and to its account. A sublist that becomes empty returns to the
     /// primary structure.
     #[inline]
-    pub(super) fn charge(&mut self, sublist: Sublist<'s>, units: i32) {
-        self.add_to(&sublist.block.units, units);
+    pub(super) fn charge(&mut self, sublist: Sublist<'s>, units: i64) {
+        self.add_to_wide(&sublist.block.units, units);
         self.add_to_account(sublist.tier(), units);
         if sublist.units() == 0 {
             self.hold.set(&sublist.block.tier, Tier::Primary as u32);
@@ -49,9 +57,9 @@ impl<'s> Change<'s> {
     }
 
     #[inline]
-    fn add_to_account(&mut self, tier: Tier, units: i32) {
+    fn add_to_account(&mut self, tier: Tier, units: i64) {
         let accounts = &self.structure.header.guarded.tier_units;
-        self.add_to(&accounts[tier as usize], units);
+        self.add_to_wide(&accounts[tier as usize], units);
     }
 
     /// Whether a sublist that a producer has just added to is still within its account's limit.
@@ -93,7 +101,7 @@ impl<'s> Change<'s> {
         // The largest share lies halfway between the threshold and the limit.
         let share_percent = u64::from(settings.threshold_percent + 100) / 2;
         let limit = self.structure.limits().primary;
-        let is_too_large = u64::from(sublist.units()) * 100 > limit * share_percent;
+        let is_too_large = sublist.units() * 100 > limit * share_percent;
         let is_exempt = sublist.block.tier.get() == EXEMPT_FROM_OVERFLOW;
         is_too_large && settings.overflow_units == 0 && !is_exempt
     }
@@ -142,7 +150,7 @@ impl<'s> Change<'s> {
         }
         let target_units = structure.tier_units(Tier::Primary) * (100 - RELIEF_PERCENT) / 100;
         for sublist in candidates.into_iter().take(MAX_SUBLISTS_PER_ROUND) {
-            let overflow_after = structure.tier_units(Tier::Overflow) + u64::from(sublist.units());
+            let overflow_after = structure.tier_units(Tier::Overflow) + sublist.units();
             let tier = if overflow_after <= structure.limits().overflow {
                 Tier::Overflow
             } else {

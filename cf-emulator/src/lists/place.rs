@@ -2,7 +2,7 @@
 //!
 //! An *entry* is the control record of one message, and its *sublist* is the queue that it belongs
 //! to. An entry's state is called its *place*, because the state decides which list the entry
-//! is on. Entries, sublists and lists are stored in fixed-size *blocks* of shared memory.
+//! is on. Entries, sublists and lists are stored in *blocks* of shared memory.
 //!
 //! `self.hold` is the held lock of that memory. It journals each write, so that a crash can undo
 //! the write. The `guarded` part of the memory's header is the part that this lock protects.
@@ -60,7 +60,7 @@ const HELD: u32 = 6;
 /// A place, as the words of an entry hold it.
 struct StoredPlace {
     code: u32,
-    /// A connector's id, or [`NONE`].
+    /// A connector's id, the level of a timer wheel, or [`NONE`].
     owner: u32,
     /// A time, a system's name, or 0.
     until: u64,
@@ -186,7 +186,10 @@ impl<'s> Change<'s> {
     /// Puts an entry that is on no list into `place`.
     #[inline]
     pub(super) fn enter_place(&mut self, entry: Entry<'s>, place: Place) -> Result<(), Error> {
-        let stored = place.to_stored();
+        let mut stored = place.to_stored();
+        if let Place::Delayed { until_ms } = place {
+            stored.owner = self.structure.timer_level(until_ms);
+        }
         self.hold.set(&entry.block.place, stored.code);
         self.hold.set(&entry.block.owner, stored.owner);
         self.hold.set(&entry.block.until, stored.until);
@@ -220,7 +223,7 @@ impl<'s> Change<'s> {
                 counter: None,
             },
             Place::Delayed { until_ms } => PlaceList {
-                list: structure.timer_bucket(until_ms),
+                list: structure.timer_bucket(entry.block.owner.get(), until_ms),
                 counter: Some(&self.sublist_of(entry)?.block.delayed),
             },
             Place::Held { .. } => PlaceList {
@@ -253,7 +256,7 @@ impl<'s> Change<'s> {
     fn insert_in_order(&mut self, sublist: Sublist<'s>, entry: Entry<'s>) -> Result<(), Error> {
         let is_ahead = |other: &Entry<'_>| other.block.order.get() < entry.block.order.get();
         let mut previous = self.last_returned_if_ready(sublist).filter(is_ahead);
-        for _ in 0..sublist.ready().min(self.structure.max_list_len()) {
+        for _ in 0..sublist.ready_in_memory().min(self.structure.max_list_len()) {
             let next = match previous {
                 Some(previous) => self.structure.entry_at(&previous.block.node.next)?,
                 None => self.first_ready(sublist)?,
@@ -271,7 +274,7 @@ impl<'s> Change<'s> {
     /// The entry that last returned to `sublist`, unless it has been read or deleted since.
     fn last_returned_if_ready(&self, sublist: Sublist<'s>) -> Option<Entry<'s>> {
         let number = sublist.block.last_returned.get();
-        let entry = self.structure.entry(number).ok()?;
+        let entry = self.structure.entry_if_alive(number)?;
         let is_ready = entry.belongs_to(sublist) && matches!(entry.place(), Ok(Place::Ready));
         is_ready.then_some(entry)
     }

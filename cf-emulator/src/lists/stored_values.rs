@@ -7,10 +7,10 @@
 
 use shm_layout::{Word, Word32};
 
+use super::blocks::BlockKind;
 use super::handles::Sublist;
 use super::hash::hash;
 use super::linked_list::BucketProbe;
-use super::pool::BlockKind;
 use crate::change::Change;
 use crate::error::Error;
 use crate::layout::{NONE, StoredValueBlock, VALUE_BUCKETS, target_of};
@@ -24,7 +24,7 @@ pub type ValueKey = [u8; 16];
 
 impl Structure {
     pub(super) fn value_block(&self, number: u32) -> Result<&StoredValueBlock, Error> {
-        self.checked_block(&self.stored_values, number, BlockKind::StoredValue)
+        self.checked_block(number, BlockKind::StoredValue)
     }
 
     fn value_bucket(&self, key: &ValueKey) -> &Word32 {
@@ -97,7 +97,7 @@ impl<'s> Change<'s> {
     /// Adds a block for `key`, and returns its number. The caller sets the value and the expiry.
     fn make_value(&mut self, key: &ValueKey, owner: Option<Sublist<'s>>) -> Result<u32, Error> {
         let structure = self.structure;
-        let number = self.allocate_block(BlockKind::StoredValue)?;
+        let number = self.allocate_block(BlockKind::StoredValue, size_of::<StoredValueBlock>())?;
         let block = structure.value_block(number)?;
         let bucket = structure.value_bucket(key);
         block.key.write(key);
@@ -153,7 +153,7 @@ impl<'s> Change<'s> {
         let owner = self.structure.sublist(owner)?;
         self.add_to(&owner.block.references, delta);
         self.add_to(&self.structure.header.guarded.charged_values, delta);
-        self.charge(owner, delta);
+        self.charge(owner, delta.into());
         Ok(())
     }
 }

@@ -3,19 +3,19 @@
 //! A sublist is found by its key through a hash table. It is made when it is first used, and a
 //! periodic sweep frees it once nothing refers to it.
 //!
-//! The structure is the shared memory. A sublist takes one fixed-size *block* of it, and so does
+//! The structure is the shared memory. A sublist takes one *block* of it, and so does
 //! each of the sublist's *entries*, or messages.
 
 use shm_layout::{Word, Word32};
 
+use super::blocks::BlockKind;
 use super::handles::{Entry, Sublist, SublistKey};
 use super::hash::hash;
 use super::linked_list::BucketProbe;
-use super::pool::BlockKind;
 use super::tier::Tier;
 use crate::change::Change;
 use crate::error::Error;
-use crate::layout::{NONE, SUBLIST_BUCKETS, target_of};
+use crate::layout::{NONE, SUBLIST_BUCKETS, SublistBlock, target_of};
 use crate::structure::Structure;
 
 pub(super) const SUBLIST_NOT_IN_TABLE: Error =
@@ -71,10 +71,10 @@ impl<'s> Change<'s> {
     #[cold]
     fn make_sublist(&mut self, key: &SublistKey) -> Result<Sublist<'s>, Error> {
         let structure = self.structure;
-        let number = self.allocate_block(BlockKind::Sublist)?;
+        let number = self.allocate_block(BlockKind::Sublist, size_of::<SublistBlock>())?;
         let sublist = structure.sublist(number)?;
         let block = sublist.block;
-        for list in [&block.ready, &block.armed] {
+        for list in [&block.ready, &block.armed, &block.runs] {
             list.head.init(NONE);
             list.tail.init(NONE);
             list.len.init(0);
@@ -83,6 +83,9 @@ impl<'s> Change<'s> {
         block.locked.init(0);
         block.delayed.init(0);
         block.units.init(0);
+        block.spilled.init(0);
+        block.spilled_units.init(0);
+        block.read_ahead_order.init(0);
         block.last_returned.init(NONE);
         block.tier.init(Tier::Primary as u32);
         block.key.write(key);
@@ -101,7 +104,40 @@ impl<'s> Change<'s> {
             .map(|number| structure.sublist(number?))
     }
 
-    /// The ready entries of a sublist, in the order in which they would be read.
+    /// Passes up to `limit` sublists to `visit`, starting at `from` or else at the first. Returns
+    /// where to go on, if there are more.
+    ///
+    /// Others may change the sublists between two calls, so a series of calls may miss some
+    /// sublists, or meet some twice.
+    ///
+    /// # Errors
+    ///
+    /// Fails if the structure is damaged.
+    pub fn visit_sublists(
+        &self,
+        from: Option<&SublistKey>,
+        limit: usize,
+        mut visit: impl FnMut(Sublist<'s>),
+    ) -> Result<Option<SublistKey>, Error> {
+        let mut next = match from {
+            Some(key) => self.find(key)?,
+            None => self.sublists().next().transpose()?,
+        };
+        for _ in 0..limit {
+            let Some(sublist) = next else {
+                break;
+            };
+            visit(sublist);
+            let next_number = target_of(&sublist.block.node.next);
+            next = next_number
+                .map(|number| self.structure.sublist(number))
+                .transpose()?;
+        }
+        Ok(next.map(Sublist::key))
+    }
+
+    /// The ready entries of a sublist, in the order in which they would be read. Spilled messages
+    /// have no entries, and may belong before, between or after these.
     pub fn ready_entries(
         &self,
         sublist: Sublist<'s>,
@@ -109,7 +145,7 @@ impl<'s> Change<'s> {
         self.structure.entries_on(&sublist.block.ready)
     }
 
-    /// The entry that a read would get.
+    /// The first of the ready entries. A read gets it, unless a spilled message comes before it.
     ///
     /// # Errors
     ///
@@ -121,7 +157,7 @@ impl<'s> Change<'s> {
             Some(entry) => {
                 entry.belongs_to(sublist) && target_of(&entry.block.node.previous).is_none()
             }
-            None => sublist.ready() == 0,
+            None => sublist.ready_in_memory() == 0,
         };
         if is_sound {
             Ok(first)
@@ -130,7 +166,17 @@ impl<'s> Change<'s> {
         }
     }
 
-    /// The ready entry that would be read last.
+    /// The entry after `entry`, which must be ready, among the ready entries of its sublist.
+    ///
+    /// # Errors
+    ///
+    /// Fails if the structure is damaged.
+    #[inline]
+    pub fn next_ready(&self, entry: Entry<'s>) -> Result<Option<Entry<'s>>, Error> {
+        self.structure.entry_at(&entry.block.node.next)
+    }
+
+    /// The last of the ready entries.
     ///
     /// # Errors
     ///

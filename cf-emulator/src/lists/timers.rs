@@ -1,9 +1,12 @@
-//! A timer wheel in shared memory, for messages that are delayed until some time.
+//! Timer wheels in shared memory, for messages that are delayed until some time.
 //!
 //! Time is divided into *ticks*, and each tick has a bucket of entries, which are messages. The
 //! buckets are used again at each turn of the wheel. Adding or removing an entry changes a fixed
-//! number of words. An entry that is due more than a turn ahead stays in its bucket, and is passed
-//! over until then.
+//! number of words.
+//!
+//! An entry that is due more than a few seconds ahead starts on a coarser wheel, which has a higher
+//! *level*. It moves down (*cascades*) as its time comes near. So an entry is looked at only a few
+//! times, however long its delay is.
 //!
 //! One thread of a queue server, the *housekeeper*, runs the timers. It sleeps until its *alarm*,
 //! and whoever adds an earlier timer wakes it.
@@ -14,10 +17,28 @@ use super::handles::Entry;
 use crate::change::Change;
 use crate::duty::Duty;
 use crate::error::Error;
-use crate::layout::{BlockList, TIMER_BUCKETS};
+use crate::layout::{BlockList, TIMER_BUCKETS, TIMER_LEVELS};
 use crate::structure::Structure;
 
 const TICK_MS: u64 = 16;
+
+/// A bucket covers as much time as this many buckets of the wheel below, which is half a turn.
+const LEVEL_FACTOR: u64 = TIMER_BUCKETS as u64 / 2;
+
+/// A cascade commits after moving this many entries, so that the undo journal does not fill.
+const CASCADE_BATCH: usize = 512;
+
+/// Counts the buckets' periods on the wheel `level`, from 1970 to `time_ms`.
+fn period_of(level: u32, time_ms: u64) -> u64 {
+    time_ms / TICK_MS / LEVEL_FACTOR.pow(level)
+}
+
+/// The wheel for `time_ms`, after a cascade at `cascaded_ms`. A cascade empties each coarser wheel
+/// up to the end of the next period.
+fn level_at(cascaded_ms: u64, time_ms: u64) -> u32 {
+    let is_far = |&level: &u32| period_of(level, time_ms) > period_of(level, cascaded_ms) + 1;
+    (1..TIMER_LEVELS as u32).rev().find(is_far).unwrap_or(0)
+}
 
 /// How many buckets ahead the next alarm is looked for: about a second.
 const LOOKAHEAD_TICKS: u64 = 64;
@@ -35,13 +56,24 @@ struct DueEntry {
 }
 
 impl Structure {
-    /// The bucket of the entries that wait until `time_ms`.
-    pub(super) fn timer_bucket(&self, time_ms: u64) -> &BlockList {
-        self.bucket_of_tick(time_ms / TICK_MS)
+    /// The wheel on which an entry that waits until `time_ms` starts.
+    pub(super) fn timer_level(&self, time_ms: u64) -> u32 {
+        level_at(self.header.guarded.timers_cascaded_ms.get(), time_ms)
+    }
+
+    /// The bucket of the wheel `level` for the entries that wait until `time_ms`.
+    pub(super) fn timer_bucket(&self, level: u32, time_ms: u64) -> &BlockList {
+        // The level is read from an entry, which may be damaged.
+        let level = level % TIMER_LEVELS as u32;
+        self.bucket_of_period(level, period_of(level, time_ms))
+    }
+
+    fn bucket_of_period(&self, level: u32, period: u64) -> &BlockList {
+        &self.header.timer_buckets[level as usize][period as usize % TIMER_BUCKETS]
     }
 
     fn bucket_of_tick(&self, tick: u64) -> &BlockList {
-        &self.header.timer_buckets[tick as usize % TIMER_BUCKETS]
+        self.bucket_of_period(0, tick)
     }
 
     /// When the housekeeper has said that it will next look at the timers. Without the lock on the
@@ -54,14 +86,16 @@ impl Structure {
 impl<'s> Change<'s> {
     /// Accounts for an entry that the caller puts into the bucket of `until_ms`.
     pub(super) fn start_timer(&mut self, until_ms: u64) {
-        let guarded = &self.structure.header.guarded;
-        self.add_to(&guarded.timers, 1);
-        // The tick is behind the cursor if its time is past, or if the clock has been set back.
-        let tick = until_ms / TICK_MS;
-        if tick < guarded.timer_cursor.get() {
-            guarded.timer_cursor.init(tick);
-        }
+        self.add_to(&self.structure.header.guarded.timers, 1);
+        self.rewind_cursor(until_ms);
         self.set_alarm(until_ms);
+    }
+
+    /// Makes sure that the search for due entries passes `time_ms`. That time is behind the cursor
+    /// if it is past, or if the clock has been set back.
+    fn rewind_cursor(&self, time_ms: u64) {
+        let cursor = &self.structure.header.guarded.timer_cursor;
+        cursor.init(cursor.get().min(time_ms / TICK_MS));
     }
 
     /// Wakes the housekeeper if it would otherwise sleep past `time_ms`.
@@ -71,6 +105,48 @@ impl<'s> Change<'s> {
             self.hold.set(alarm_ms, time_ms);
             self.wake_holder_of(Duty::Housekeeping);
         }
+    }
+
+    /// Moves the entries whose time is coming near to finer wheels. This must come before
+    /// [`due_entries`](Self::due_entries), and it commits as it goes.
+    ///
+    /// # Errors
+    ///
+    /// Fails if the structure is damaged.
+    pub fn cascade_timers(&mut self, now_ms: u64) -> Result<(), Error> {
+        let structure = self.structure;
+        let cascaded_ms = &structure.header.guarded.timers_cascaded_ms;
+        let previous_ms = cascaded_ms.get();
+        if period_of(1, previous_ms) == period_of(1, now_ms) {
+            return Ok(());
+        }
+        for level in 1..TIMER_LEVELS as u32 {
+            let first_period = period_of(level, previous_ms) + 2;
+            let last_period = period_of(level, now_ms) + 1;
+            for period in (first_period..=last_period).take(TIMER_BUCKETS) {
+                self.cascade_bucket(structure.bucket_of_period(level, period), now_ms)?;
+            }
+        }
+        // The time changes last, so that a cascade which is cut short is made again.
+        cascaded_ms.init(now_ms);
+        Ok(())
+    }
+
+    fn cascade_bucket(&mut self, bucket: &BlockList, now_ms: u64) -> Result<(), Error> {
+        let structure = self.structure;
+        for (index, entry) in structure.entries_on(bucket).enumerate() {
+            let entry = entry?;
+            let until_ms = entry.block.until.get();
+            let level = level_at(now_ms, until_ms);
+            self.unlink(bucket, entry.number)?;
+            self.hold.set(&entry.block.owner, level);
+            self.push_back(structure.timer_bucket(level, until_ms), entry.number)?;
+            self.rewind_cursor(until_ms);
+            if index % CASCADE_BATCH == 0 {
+                self.save()?;
+            }
+        }
+        self.save()
     }
 
     /// The earliest of the delayed entries whose time has come, in the order of their times. It
@@ -146,6 +222,7 @@ impl<'s> Change<'s> {
         let structure = self.structure;
         let buckets = &structure.header.timer_buckets;
         buckets
+            .as_flattened()
             .iter()
             .flat_map(|bucket| structure.entries_on(bucket))
     }

@@ -1,6 +1,6 @@
 //! How full a structure of shared queues is, and how much it can hold.
 //!
-//! Space is counted in *units*, each of which holds one short message. Every queue is charged to
+//! Space is counted in *units*, each of which pays for one short message. Every queue is charged to
 //! one of two accounts, the *primary* and the *overflow* structure, and each account has its own
 //! limit.
 //!
@@ -13,26 +13,31 @@ use sharedq_config::show_size;
 use shm_layout::Word;
 
 use super::tier::Tier;
+use crate::size_class::MIN_BLOCK_BYTES;
 use crate::structure::Structure;
-use crate::units::{UNIT_BYTES, bytes_of};
+use crate::units::{UNIT_BYTES, UNITS_MASK, bytes_of, units_in};
 
 /// Stored values that belong to no queue, such as those of sessions, count against the limit only
-/// beyond this number. The spare blocks have room for that many.
+/// beyond this number.
 const UNCOUNTED_STORED_VALUES: u32 = 1024;
 
 /// How full a structure is.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Usage {
-    /// The total length of the messages, in bytes.
+    /// The total length of the messages that are in memory, in bytes.
     pub body_bytes: u64,
     /// How many blocks are in use. Each message, queue, monitor (a reader's request to be woken)
     /// and stored value has one.
     pub blocks: u64,
-    /// How many elements are in use. They are the pieces in which the bytes of messages are kept.
-    pub elements: u64,
-    /// How many blocks there is memory for at present, and equally how many elements.
-    pub capacity: u64,
+    /// How many of the smallest blocks the reserved memory would hold.
+    pub block_capacity: u64,
+    /// How many pages are in use. Blocks are cut from pages, and long messages take whole pages.
+    pub pages: u64,
+    /// How many pages there is memory for at present.
+    pub page_capacity: u64,
+    /// How many messages wait for a time.
+    pub delayed: u64,
     /// How many of the blocks are stored values.
     pub stored_values: u64,
     /// The bytes that are in use in the primary structure.
@@ -60,7 +65,46 @@ impl Structure {
     /// The units that are charged to the queues of `tier`.
     #[inline]
     pub(super) fn tier_units(&self, tier: Tier) -> u64 {
-        self.header.guarded.tier_units[tier as usize].get().into()
+        self.header.guarded.tier_units[tier as usize].get() & UNITS_MASK
+    }
+
+    /// The units that are charged for spilled messages, which are on disk alone.
+    #[inline]
+    fn charged_spilled_units(&self) -> u64 {
+        if self.settings.charges_spilled() {
+            self.header.guarded.spilled.units.get() & UNITS_MASK
+        } else {
+            0
+        }
+    }
+
+    /// The units that are charged for what is in memory.
+    #[inline]
+    pub(super) fn units_in_memory(&self) -> u64 {
+        let charged = self.primary_units() + self.tier_units(Tier::Overflow);
+        charged.saturating_sub(self.charged_spilled_units())
+    }
+
+    /// How many bytes of pages the machine's free memory would let the structure have.
+    #[inline]
+    pub(super) fn attainable_bytes(&self) -> u64 {
+        let attainable = self.header.published.attainable.load(Ordering::Relaxed);
+        bytes_of(attainable.max(self.backed_pages()))
+    }
+
+    /// How many units the machine's free memory would let the two accounts have together.
+    #[inline]
+    fn available_units(&self) -> u64 {
+        let attainable_bytes = self.attainable_bytes();
+        // Partly used pages can make messages take more memory than they are charged.
+        let free_bytes = attainable_bytes.saturating_sub(bytes_of(self.used_pages()));
+        let in_memory =
+            units_in(attainable_bytes).min(self.units_in_memory() + units_in(free_bytes));
+        match self.charged_spilled_units() {
+            0 => in_memory,
+            // Spilled messages take no memory, so they must not bring the threshold any nearer.
+            spilled => in_memory + spilled * 100 / u64::from(self.settings.threshold_percent),
+        }
     }
 
     /// The units of the stored values that belong to no queue, as far as they count.
@@ -90,10 +134,9 @@ impl Structure {
     /// their configured sizes.
     #[inline]
     pub(super) fn limits(&self) -> AccountLimits {
-        let primary = u64::from(self.settings.primary_units);
-        let overflow = u64::from(self.settings.overflow_units);
-        let attainable = self.header.published.attainable.load(Ordering::Relaxed);
-        let available = u64::from(attainable.max(self.capacity()));
+        let primary = self.settings.primary_units;
+        let overflow = self.settings.overflow_units;
+        let available = self.available_units();
         if available >= primary + overflow {
             return AccountLimits { primary, overflow };
         }
@@ -109,27 +152,31 @@ impl Structure {
         let guarded = &self.header.guarded;
         let limits = self.limits();
         let overflow_units = self.tier_units(Tier::Overflow);
-        // The records of queues and of waiting readers, and half-written messages, are charged to
+        // The records of queues and of waiting readers are charged to
         // no account, but take room.
-        let occupied_units = u64::from(self.used_units()).saturating_sub(overflow_units);
+        let blocks = u64::from(guarded.blocks.get());
+        let occupied_units = blocks.saturating_sub(overflow_units);
+        let reserved_bytes = bytes_of(self.backed_pages());
         Usage {
             body_bytes: guarded.body_bytes.get(),
-            blocks: guarded.blocks.used.get().into(),
-            elements: guarded.elements.used.get().into(),
-            capacity: self.capacity().into(),
+            blocks,
+            block_capacity: reserved_bytes / MIN_BLOCK_BYTES as u64,
+            pages: self.used_pages().into(),
+            page_capacity: self.backed_pages().into(),
+            delayed: guarded.timers.get().into(),
             stored_values: guarded.stored_values.len.get().into(),
             primary_bytes: self.primary_units().max(occupied_units) * UNIT_BYTES,
             primary_limit_bytes: limits.primary * UNIT_BYTES,
             overflow_bytes: overflow_units * UNIT_BYTES,
             overflow_limit_bytes: limits.overflow * UNIT_BYTES,
-            reserved_bytes: bytes_of(self.capacity()),
+            reserved_bytes,
             overflow_rounds: guarded.overflow_rounds.get(),
         }
     }
 
     /// Whether free memory, and not the size setting, is what limits the structure.
     pub fn is_limited_by_memory(&self) -> bool {
-        self.limits().primary < self.settings.primary_units.into()
+        self.limits().primary < self.settings.primary_units
     }
 
     /// Advice for the user of a structure that is short of memory.
