@@ -42,9 +42,12 @@ pub enum Error {
 /// What a change lacked.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Shortage {
-    /// Shared memory. The structure's capacity must reach this many units, each of which has room
-    /// for one short message.
+    /// Shared memory. The structure must have this many pages.
     Storage(u32),
+    /// Memory for the rest of the log buffer and of the undo journal, which a new structure lacks.
+    Expansion,
+    /// Room in the memory budget, which spilling messages to disk makes.
+    Spill,
     /// Room in the log buffer, which a flush makes.
     LogBuffer,
     /// Room in the log files.

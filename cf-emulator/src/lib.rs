@@ -26,7 +26,8 @@
 //! | `error` | the ways in which a request fails |
 //! | `connector_id`, `profile` | how a connector is named and described to the others |
 //! | `purpose` | the classes of change, which decide who may use the last free space |
-//! | `units`, `settings` | the measure of a structure's size, and its fixed settings |
+//! | `units`, `size_class`, `settings` | the measures of a structure, the sizes of its blocks, and its fixed settings |
+//! | `run` | the description of messages that are spilled to disk |
 //! | `layout`, `geometry` | the bytes of the segment, and where its areas start |
 //! | [`disk`] | every system call that changes what is on disk |
 //! | `store` | the folder of durable data |
@@ -55,7 +56,9 @@ mod lists;
 pub mod log;
 mod profile;
 mod purpose;
+mod run;
 mod settings;
+mod size_class;
 mod store;
 mod structure;
 mod units;
@@ -66,12 +69,14 @@ pub use connector_id::ConnectorId;
 pub use duty::Duty;
 pub use error::{Error, Shortage};
 pub use lists::{
-    Body, ChosenSublist, Concurrency, Entry, InterestTerms, MessageMetadata, NONRECOVERABLE, Place,
-    Sublist, SublistKey, Tier, Usage, ValueKey, Waiting, elements_for, elements_of_message,
+    Body, BudgetUse, ChosenSublist, Concurrency, Entry, InterestTerms, MAX_SPILLED_PER_QUEUE,
+    MemoryEstimate, MessageMetadata, NONRECOVERABLE, NotedRun, Place, RunPlacement, RunsAround,
+    SpillScope, SpillUsage, Sublist, SublistKey, Tier, Usage, ValueKey, Waiting,
 };
 pub use profile::Profile;
 pub use purpose::Purpose;
+pub use run::{RUN_WORDS, Run};
 pub use settings::StructureSettings;
-pub use store::{Store, StoreNumbers};
+pub use store::{SPILL_FILE_MODE, Store, StoreNumbers};
 pub use structure::{Structure, StructureState};
-pub use units::UNIT_BYTES;
+pub use units::{UNIT_BYTES, units_of_message};

@@ -11,7 +11,7 @@ use shm_layout::Word;
 use super::handle::{Connector, SERVER_POLL_INTERVAL, SERVER_TIMEOUT};
 use super::stall::HOLDER_STALLED;
 use crate::change::Change;
-use crate::error::Error;
+use crate::error::{Error, Shortage};
 
 /// The outcome of a change that has committed.
 struct CommittedChange<T> {
@@ -49,6 +49,10 @@ impl Connector {
                 Err(Error::Short(shortage)) => {
                     let since = *short_since.get_or_insert_with(Instant::now);
                     self.relieve(shortage, since)?;
+                    if shortage == Shortage::Spill {
+                        // The wait for the spiller has a limit of its own.
+                        short_since = None;
+                    }
                 }
                 Err(error) => return Err(self.rebuild_if_damaged(error)),
             }

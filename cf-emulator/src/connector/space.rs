@@ -4,8 +4,7 @@
 //! connector (a thread that uses the queues) asks them and waits, without holding the lock on the
 //! queues.
 //!
-//! The memory, called the structure, is measured in *units*. A unit is one *block*, for a control
-//! record, and one *element*, for a message's bytes.
+//! The memory is called the structure, and is measured in pages.
 
 use std::io;
 use std::sync::atomic::Ordering;
@@ -14,40 +13,39 @@ use std::time::Instant;
 use sharedq_config::show_size;
 
 use super::handle::{Connector, SERVER_POLL_INTERVAL};
+use crate::duty::Duty;
 use crate::error::{Error, Shortage};
-use crate::layout::SPARE_BLOCKS;
 use crate::structure::Structure;
-use crate::units::bytes_of;
+use crate::units::{MAX_PAGES, bytes_of};
 
 impl Connector {
-    /// Makes room to load stored messages that take so many blocks and elements. Returns the
-    /// capacity, in units, that the load will use.
+    /// Makes room to load stored messages that take so many `pages`.
     ///
     /// # Errors
     ///
-    /// - [`Error::Lost`] if the size setting is too small for the messages. The structure is then
-    ///   replaced by a larger one, because a lowered setting must not lock up stored messages.
-    /// - [`Error::Full`] if there is not enough memory.
-    /// - [`Error::Stalled`] if the facility does not answer.
-    pub fn reserve(&mut self, blocks: u32, elements: u32) -> Result<u32, Error> {
-        // The load prefers to leave the spare blocks free. If memory is short it uses them, as the
-        // previous structure may have done.
-        let preferred_units = elements.max(blocks);
-        let required_units = elements.max(blocks.saturating_sub(SPARE_BLOCKS));
+    /// Fails with [`Error::Full`] if the machine lacks the memory. If the segment is too small, it
+    /// asks for a larger one and fails with [`Error::Lost`].
+    pub fn reserve(&mut self, pages: u32) -> Result<(), Error> {
         let structure = &self.structure;
-        let max_units = structure.settings.max_units;
-        if required_units > max_units {
-            let request = &structure.header.requests.required_units;
-            request.store(preferred_units, Ordering::Relaxed);
+        if pages != 0 {
+            // The log buffer must have room to consume the stored messages.
+            self.await_expansion(Instant::now())?;
+        }
+        let preferred_pages = pages.saturating_add(structure.spare_pages());
+        if preferred_pages > structure.settings.max_pages
+            && structure.settings.max_pages < MAX_PAGES
+        {
+            let request = &structure.header.requests.required_pages;
+            request.store(structure.pages_after_growth(pages), Ordering::Relaxed);
             structure.give_up("the stored messages need more than its size");
             return Err(Error::Lost);
         }
-        match self.await_capacity(preferred_units.min(max_units), Instant::now()) {
-            Ok(()) => {}
-            Err(Error::Full(_)) => self.await_capacity(required_units, Instant::now())?,
-            Err(error) => return Err(error),
+        // If memory is short, the load uses the spare pages, as the previous structure may have
+        // done.
+        match self.await_pages(preferred_pages, Instant::now()) {
+            Err(Error::Full(_)) => self.await_pages(pages, Instant::now()),
+            outcome => outcome,
         }
-        Ok(preferred_units)
     }
 
     /// Does what may end `shortage`, after which the change is worth trying again. `since` is when
@@ -55,7 +53,9 @@ impl Connector {
     #[cold]
     pub(super) fn relieve(&mut self, shortage: Shortage, since: Instant) -> Result<(), Error> {
         match shortage {
-            Shortage::Storage(units) => self.await_capacity(units, since),
+            Shortage::Storage(pages) => self.await_pages(pages, since),
+            Shortage::Expansion => self.await_expansion(since),
+            Shortage::Spill => self.await_spill(),
             // A flush that must cover one more byte writes everything that is committed.
             Shortage::LogBuffer => self.flush_to(self.structure.log_flushed() + 1),
             Shortage::LogFiles => self.await_log_file(since),
@@ -68,17 +68,53 @@ impl Connector {
         }
     }
 
-    /// Asks the facility to grow the structure to `units`, and fails if it does not.
-    fn await_capacity(&self, units: u32, since: Instant) -> Result<(), Error> {
+    /// Asks the facility to grow the structure to `pages`, and fails if it does not.
+    fn await_pages(&self, pages: u32, since: Instant) -> Result<(), Error> {
         let structure = &self.structure;
-        if structure.capacity() < units && units <= structure.settings.max_units {
-            let wanted_units = &structure.header.requests.wanted_units;
-            wanted_units.fetch_max(units, Ordering::Relaxed);
+        if pages > structure.settings.max_pages {
+            return Err(structure.size_reached_error());
+        }
+        if structure.backed_pages() < pages {
+            let wanted_pages = &structure.header.requests.wanted_pages;
+            wanted_pages.fetch_max(pages, Ordering::Relaxed);
             self.ask_facility(since)?;
         }
-        if structure.capacity() < units {
-            return Err(structure_full_error(structure, units));
+        if structure.backed_pages() < pages {
+            return Err(lack_of_memory_error(structure, pages));
         }
+        Ok(())
+    }
+
+    /// Asks the facility for the rest of the log buffer and the journal, and fails if it refuses.
+    fn await_expansion(&self, since: Instant) -> Result<(), Error> {
+        let request = &self.structure.header.requests.is_expansion_wanted;
+        request.store(1, Ordering::Relaxed);
+        self.ask_facility(since)?;
+        if self.structure.is_expanded() {
+            return Ok(());
+        }
+        Err(lack_of_memory_error(&self.structure, 0))
+    }
+
+    /// Waits until the spiller, a thread of a queue server, has moved some messages to disk.
+    ///
+    /// If the spiller does not answer within half the stall limit, the budget is suspended until it
+    /// does. Messages then stay in memory, within the structure's other limits.
+    fn await_spill(&self) -> Result<(), Error> {
+        let structure = &self.structure;
+        let tickets = &structure.header.requests.spills;
+        let ticket = tickets.take();
+        let start = Instant::now();
+        while start.elapsed() < structure.settings.stall_limit() / 2 {
+            structure.ensure_in_use()?;
+            if let Some(spiller) = structure.holder_of(Duty::Spill) {
+                structure.wake(spiller);
+            }
+            if tickets.await_service(ticket, SERVER_POLL_INTERVAL) {
+                return Ok(());
+            }
+        }
+        structure.suspend_budget();
         Ok(())
     }
 
@@ -110,21 +146,16 @@ impl Connector {
     }
 }
 
-/// The error for a structure that cannot grow to `units`.
-fn structure_full_error(structure: &Structure, units: u32) -> Error {
-    let name = structure.settings.name();
-    let max_units = structure.settings.max_units;
-    if units > max_units {
-        return Error::Full(format!(
-            "structure {name} is full: its size is {}\n  \
-             help: consume messages, or raise `size` in sharedq.toml",
-            show_size(bytes_of(max_units))
-        ));
+/// The error for a structure that the machine's memory does not let grow to `pages`.
+fn lack_of_memory_error(structure: &Structure, pages: u32) -> Error {
+    let mut missing_bytes = bytes_of(pages.saturating_sub(structure.backed_pages()));
+    if !structure.is_expanded() {
+        missing_bytes += structure.geometry.expansion_bytes();
     }
-    let missing_units = units.saturating_sub(structure.capacity());
     Error::Full(format!(
-        "structure {name} is full: it needs {} more memory\n  help: consume messages, or {}",
-        show_size(bytes_of(missing_units)),
+        "structure {} is full: it needs {} more memory\n  help: consume messages, or {}",
+        structure.settings.name(),
+        show_size(missing_bytes),
         structure.memory_remedy()
     ))
 }

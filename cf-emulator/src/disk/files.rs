@@ -74,7 +74,8 @@ impl DiskFile {
         perform(self.resize_call(len), || self.write_zeros(len))
     }
 
-    /// Reserves `len` bytes of the disk for an empty file. They read as zeros.
+    /// Reserves the first `len` bytes of the disk for a file that holds no data. They read as
+    /// zeros.
     ///
     /// # Errors
     ///
@@ -144,7 +145,7 @@ impl Drop for FilePin<'_> {
 
 /// Whether any process has a shared lock on the file. If that cannot be found out, the file counts
 /// as pinned.
-pub(crate) fn is_pinned(path: &Path) -> bool {
+pub fn is_pinned(path: &Path) -> bool {
     let Ok(file) = File::open(path) else {
         return true;
     };

@@ -19,6 +19,5 @@ mod faults;
 mod files;
 mod free_space;
 
-pub(crate) use files::is_pinned;
-pub use files::{DiskFile, install, remove, rename, replace, sync_folder};
+pub use files::{DiskFile, install, is_pinned, remove, rename, replace, sync_folder};
 pub(crate) use free_space::{FreeSpace, prefer_overwriting_in_place};

@@ -12,8 +12,10 @@ use sharedq_config::show_size;
 use sharedq_group::replace_symlink;
 use shm_layout::{SegmentError, crash_point};
 
-use super::memory::{self, MemoryProvider};
+use super::memory;
+use super::memory_limits::MemoryLimits;
 use super::{nonrecoverable, segment_file};
+use crate::disk::FreeSpace;
 use crate::error::Error;
 use crate::geometry::Geometry;
 use crate::log::list_files;
@@ -22,26 +24,24 @@ use crate::store::Store;
 use crate::structure::Structure;
 use crate::units::bytes_of;
 
-/// Makes a structure under the folder `root`, with memory for `initial_units` short messages, and
+/// Makes a structure under the folder `root`, and
 /// gives it the right to write the store's log. It chooses the epoch, and takes the rest from
 /// `settings`.
 pub(super) fn allocate(
     store: &Arc<Store>,
     root: &Path,
     mut settings: StructureSettings,
-    initial_units: u32,
 ) -> Result<Structure, Error> {
     settings.epoch = next_epoch(store)?;
     let file = create_segment_file(store, root, &settings)?;
-    let initial_units = initial_units.min(settings.max_units);
-    let structure = match create_structure(store, file, settings, initial_units) {
+    let structure = match create_structure(store, file, settings) {
         Ok(structure) => structure,
         Err(cause) => {
             segment_file::remove(store);
-            return Err(allocation_error(&cause, root, &settings, initial_units));
+            return Err(allocation_error(&cause, root, &settings));
         }
     };
-    MemoryProvider::new().publish_attainable(&structure);
+    MemoryLimits::new().publish_attainable(&structure);
     crash_point();
     store.set_epoch(settings.epoch);
     tracing::info!(
@@ -89,19 +89,23 @@ fn create_structure(
     store: &Arc<Store>,
     file: File,
     settings: StructureSettings,
-    initial_units: u32,
 ) -> Result<Structure, SegmentError> {
     let structure = Structure::create(Arc::clone(store), file, settings)?;
-    memory::grow(&structure, initial_units)?;
+    // A structure that could not be expanded would take few messages, so the start fails instead.
+    let free_bytes =
+        FreeSpace::on_file_system_of(structure.file()).map_or(u64::MAX, |free| free.bytes);
+    let needed = structure.geometry.expansion_bytes() + bytes_of(settings.initial_pages);
+    if free_bytes < needed {
+        return Err(SegmentError::NoSpace {
+            needed,
+            free: free_bytes,
+        });
+    }
+    memory::extend(&structure, settings.initial_pages)?;
     Ok(structure)
 }
 
-fn allocation_error(
-    cause: &SegmentError,
-    root: &Path,
-    settings: &StructureSettings,
-    initial_units: u32,
-) -> Error {
+fn allocation_error(cause: &SegmentError, root: &Path, settings: &StructureSettings) -> Error {
     let name = settings.name();
     if !matches!(cause, SegmentError::NoSpace { .. }) {
         return Error::Failed(format!(
@@ -110,7 +114,7 @@ fn allocation_error(
         ));
     }
     let fixed_bytes = Geometry::of(settings).fixed_part().len() as u64;
-    let needed_bytes = fixed_bytes + bytes_of(initial_units);
+    let needed_bytes = fixed_bytes + bytes_of(settings.initial_pages);
     let free_bytes = match statvfs(root) {
         Ok(stats) => stats.blocks_available() * stats.fragment_size(),
         Err(_) => 0,

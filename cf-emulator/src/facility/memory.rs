@@ -1,172 +1,225 @@
-//! Growing a structure of shared queues, within the memory that the machine allows.
+//! Growing a structure of shared queues as it fills, and giving memory back once it has drained.
 //!
-//! There are two limits: the size of the file system that holds the shared memory, and the memory
-//! limit of the facility process's cgroup. Sizes here are in *units*, each of which has room for
-//! one message's control block and 512 of its bytes.
-//!
-//! The facility process does the growing. Connectors, the threads that use the queues, ask it for
-//! more. A *load* fills a new structure with the messages that are stored on disk.
+//! The facility process does both. Connectors, the threads that use the queues, ask it for more
+//! pages. A page whose memory has been given back is *released*, and such pages are used again
+//! before the structure takes pages with higher numbers.
 
-use std::sync::atomic::{AtomicU32, Ordering};
+use std::ops::RangeInclusive;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 use sharedq_config::show_size;
 use shm_layout::{SegmentError, Word, crash_point};
 
-use super::cgroup::{Cgroups, MemoryLimit};
-use crate::disk::FreeSpace;
-use crate::lists::{capacity_after_growth, comfortable_capacity};
-use crate::structure::{Structure, StructureState};
-use crate::units::{UNIT_BYTES, bytes_of};
+use super::memory_limits::MemoryLimits;
+use crate::connector::Connector;
+use crate::error::Error;
+use crate::profile::{NO_SYSTEM, Profile};
+use crate::structure::{Expansion, Structure, StructureState};
+use crate::units::bytes_of;
 
-/// Growth leaves this much of the file system free. A rebuild needs it, because idle clients keep
-/// a part of the old segment mapped.
-const FILE_SYSTEM_MARGIN_BYTES: u64 = 2 << 20;
+/// Memory is given back once it has not been needed for this long.
+const RELEASE_DELAY: Duration = Duration::from_secs(3);
 
-/// Growth leaves a quarter of a cgroup's limit free for the group's processes, up to this much.
-const CGROUP_MARGIN_BYTES: u64 = 64 << 20;
+/// Fewer pages than this are not worth giving back.
+const MIN_RELEASED_PAGES: u32 = 16;
 
-/// The private memory that a checkpoint or a load takes for each message.
-const RECOVERY_BYTES_PER_UNIT: u64 = 240;
+/// The most pages that are released each time that the structure is locked.
+const RELEASE_STEP_PAGES: u32 = 1024;
 
-/// How often the cgroups are read while the structure does not grow.
-const CGROUP_READ_INTERVAL: Duration = Duration::from_secs(2);
+/// A structure is expanded before it grows beyond this many pages.
+const COMPACT_PAGES: u32 = 64;
 
-/// Stands for a number of units that nothing limits.
-const UNLIMITED: u64 = u64::MAX;
-
-/// Gives one structure memory.
+/// Gives one structure memory, and takes it back.
 pub(super) struct MemoryProvider {
-    cgroups: Cgroups,
-    /// The tightest limit of those cgroups when they were last read.
-    cgroup_limit: Option<MemoryLimit>,
-    cgroups_read_at: Instant,
+    limits: MemoryLimits,
+    /// The most pages that the structure has been seen to need since `period_start`.
+    peak_pages: u32,
+    period_start: Instant,
 }
 
 impl MemoryProvider {
     pub(super) fn new() -> Self {
-        let cgroups = Cgroups::of_this_process();
         Self {
-            cgroup_limit: cgroups.tightest_limit(),
-            cgroups,
-            cgroups_read_at: Instant::now(),
+            limits: MemoryLimits::new(),
+            peak_pages: 0,
+            period_start: Instant::now(),
         }
     }
 
-    /// Grows the structure to the capacity that connectors have asked for, and further if producers
-    /// will soon need that.
-    pub(super) fn provide(&mut self, structure: &Structure) {
-        let request = &structure.header.requests.wanted_units;
-        let wanted_units = request.swap(0, Ordering::Relaxed);
-        let used_units = structure.used_units();
+    /// Grows the structure to the pages that connectors have asked for, and further if producers
+    /// will soon need that. Otherwise it gives back what has not been needed lately.
+    pub(super) fn provide(&mut self, structure: &Arc<Structure>) {
+        let wanted_pages = structure
+            .header
+            .requests
+            .wanted_pages
+            .swap(0, Ordering::Relaxed);
+        let used_pages = structure.used_pages();
+        let backed_pages = structure.backed_pages();
+        let desired_pages = structure.pages_after_growth(used_pages.max(wanted_pages));
+        self.peak_pages = self.peak_pages.max(desired_pages);
         // Until the first put, spare memory is left to the other structures, which may be loading.
         let has_producers = structure.header.guarded.puts.get() != 0;
-        let is_getting_full = comfortable_capacity(used_units) > structure.capacity();
-        let should_grow = wanted_units > structure.capacity() || (has_producers && is_getting_full);
-        if should_grow || self.cgroups_read_at.elapsed() >= CGROUP_READ_INTERVAL {
-            self.read_cgroups();
+        let is_getting_full = structure.comfortable_pages(used_pages) > backed_pages;
+        let should_grow = wanted_pages > backed_pages || (has_producers && is_getting_full);
+        let has_outgrown_start = should_grow && desired_pages > COMPACT_PAGES;
+        if !structure.is_expanded() && (has_outgrown_start || structure.wants_expansion()) {
+            self.expand(structure);
         }
-        let attainable_units = self.publish_attainable(structure);
-        if !should_grow {
+        if should_grow {
+            if structure.is_expanded() || !has_outgrown_start {
+                self.grow_towards(structure, wanted_pages, desired_pages);
+            }
+        } else if self.period_start.elapsed() >= RELEASE_DELAY {
+            self.release_unneeded(structure);
+        }
+        self.limits.read_cgroups_if_due();
+        self.limits.publish_attainable(structure);
+    }
+
+    /// Reserves the memory for the rest of the log buffer and of the undo journal.
+    fn expand(&mut self, structure: &Structure) {
+        self.limits.read_cgroups();
+        let is_allowed = self
+            .limits
+            .cgroup_allows(structure.geometry.expansion_bytes());
+        if is_allowed
+            && structure
+                .segment
+                .reserve(structure.geometry.fixed_part())
+                .is_ok()
+        {
+            structure.set_expansion(Expansion::Done);
+        } else {
+            structure.set_expansion(Expansion::Refused);
+        }
+    }
+
+    fn grow_towards(&mut self, structure: &Arc<Structure>, wanted_pages: u32, desired_pages: u32) {
+        self.limits.read_cgroups();
+        let allowed_pages = if structure.state() == StructureState::Loading {
+            wanted_pages.min(self.limits.loadable_pages(structure))
+        } else {
+            desired_pages.min(self.limits.publish_attainable(structure))
+        };
+        let target_pages = allowed_pages.min(structure.settings.max_pages);
+        if target_pages <= structure.backed_pages() {
             return;
         }
-        let target_units = if structure.state() == StructureState::Loading {
-            wanted_units.min(self.loadable_units(structure))
-        } else {
-            let desired_units = capacity_after_growth(used_units).max(wanted_units);
-            desired_units.min(attainable_units)
-        };
-        if target_units > structure.capacity() {
-            grow_and_log(structure, target_units);
-            self.read_cgroups();
+        // A failure is only logged. The connector that needs the memory reports it to the user.
+        let name = structure.settings.name();
+        let size = show_size(bytes_of(target_pages));
+        match grow(structure, target_pages) {
+            Ok(()) => tracing::debug!("structure {name} has grown to {size}"),
+            Err(error) => tracing::debug!("structure {name} cannot grow to {size}: {error}"),
         }
+        self.limits.read_cgroups();
     }
 
-    fn read_cgroups(&mut self) {
-        self.cgroup_limit = self.cgroups.tightest_limit();
-        self.cgroups_read_at = Instant::now();
-    }
-
-    /// The capacity that a load may have. It may use the margins, which were kept for this purpose.
-    fn loadable_units(&self, structure: &Structure) -> u32 {
-        let more_units = match self.cgroup_limit {
-            Some(cgroup) => cgroup.free_bytes / UNIT_BYTES,
-            None => UNLIMITED,
-        };
-        capacity_with(structure, more_units)
-    }
-
-    /// Works out the capacity that the structure could reach now, and tells its connectors.
-    pub(super) fn publish_attainable(&self, structure: &Structure) -> u32 {
-        let file_system_units = units_left_in_file_system(structure);
-        let cgroup_units = self.units_left_in_cgroup(structure);
-        let attainable = capacity_with(structure, file_system_units.min(cgroup_units));
-        let is_limited_by_cgroup = cgroup_units < file_system_units;
-        let published = &structure.header.published;
-        store_if_changed(&published.attainable, attainable);
-        store_if_changed(&published.is_limited_by_cgroup, is_limited_by_cgroup.into());
-        attainable
-    }
-
-    /// By how many units the cgroup lets the structure grow. Each unit, old or new, also needs
-    /// private memory during a checkpoint or a load.
-    fn units_left_in_cgroup(&self, structure: &Structure) -> u64 {
-        let Some(cgroup) = self.cgroup_limit else {
-            return UNLIMITED;
-        };
-        let margin_bytes = CGROUP_MARGIN_BYTES.min(cgroup.limit_bytes / 4);
-        let recovery_bytes = u64::from(structure.capacity()) * RECOVERY_BYTES_PER_UNIT;
-        let usable_bytes = cgroup
-            .free_bytes
-            .saturating_sub(margin_bytes + recovery_bytes);
-        usable_bytes / (UNIT_BYTES + RECOVERY_BYTES_PER_UNIT)
+    fn release_unneeded(&mut self, structure: &Arc<Structure>) {
+        let kept_pages = self.peak_pages.max(structure.settings.initial_pages);
+        let unneeded_pages = structure.backed_pages().saturating_sub(kept_pages);
+        if unneeded_pages >= MIN_RELEASED_PAGES && structure.state() == StructureState::Ready {
+            if let Err(error) =
+                with_connector(structure, |connector| release(connector, unneeded_pages))
+            {
+                tracing::debug!(
+                    "structure {} keeps its memory: {error}",
+                    structure.settings.name()
+                );
+            }
+            self.limits.read_cgroups();
+        }
+        self.peak_pages = 0;
+        self.period_start = Instant::now();
     }
 }
 
-/// By how many units the file system of the shared memory lets the structure grow.
-fn units_left_in_file_system(structure: &Structure) -> u64 {
-    match FreeSpace::on_file_system_of(structure.file()) {
-        Some(free) => free.bytes.saturating_sub(FILE_SYSTEM_MARGIN_BYTES) / UNIT_BYTES,
-        None => UNLIMITED,
+/// Runs `work` with a connector of its own, so that it can lock the structure.
+fn with_connector(
+    structure: &Arc<Structure>,
+    work: impl FnOnce(&mut Connector) -> Result<(), Error>,
+) -> Result<(), Error> {
+    let profile = Profile::of_this_process(NO_SYSTEM);
+    let mut connector = Connector::join_as_facility(Arc::clone(structure), &profile)?;
+    let outcome = work(&mut connector);
+    connector.leave();
+    outcome
+}
+
+/// Gives the structure memory for `target_pages` in all.
+fn grow(structure: &Arc<Structure>, target_pages: u32) -> Result<(), Error> {
+    let missing_pages = || target_pages.saturating_sub(structure.backed_pages());
+    if structure.backed_pages() < structure.capacity() {
+        with_connector(structure, |connector| restore(connector, missing_pages()))?;
     }
+    let capacity = structure.capacity().saturating_add(missing_pages());
+    extend(structure, capacity.min(structure.settings.max_pages)).map_err(memory_error)
 }
 
-/// The capacity after growing by `more_units`, as far as the size setting allows.
-fn capacity_with(structure: &Structure, more_units: u64) -> u32 {
-    let units = more_units.saturating_add(structure.capacity().into());
-    units.min(structure.settings.max_units.into()) as u32
-}
-
-/// Every change to the queues reads the cache line of these words, so they are written only when
-/// they must be.
-fn store_if_changed(word: &AtomicU32, value: u32) {
-    if word.load(Ordering::Relaxed) != value {
-        word.store(value, Ordering::Relaxed);
-    }
-}
-
-/// A failure to grow is only logged. The connector that needs the memory reports it to the user.
-fn grow_and_log(structure: &Structure, units: u32) {
-    let name = structure.settings.name();
-    let size = show_size(bytes_of(units));
-    match grow(structure, units) {
-        Ok(()) => tracing::debug!("structure {name} has grown to {size}"),
-        Err(error) => tracing::debug!("structure {name} cannot grow to {size}: {error}"),
-    }
-}
-
-/// Reserves the memory for a capacity of `units`, and then lets the connectors use it.
-pub(super) fn grow(structure: &Structure, units: u32) -> Result<(), SegmentError> {
+/// Reserves the memory for the pages up to `capacity`, and then lets the connectors use them.
+pub(super) fn extend(structure: &Structure, capacity: u32) -> Result<(), SegmentError> {
     assert!(
-        units <= structure.settings.max_units,
+        capacity <= structure.settings.max_pages,
         "a structure grows only within its segment"
     );
-    for range in structure.geometry.growth(structure.capacity(), units) {
-        structure.segment.reserve(range)?;
+    let numbers = structure.capacity() + 1..=capacity;
+    if numbers.is_empty() {
+        return Ok(());
     }
+    structure
+        .segment
+        .reserve(structure.geometry.header_bytes(&numbers))?;
+    structure
+        .segment
+        .reserve(structure.geometry.page_bytes(&numbers))?;
     crash_point();
     // Pairs with the load in `Structure::capacity`.
-    let capacity = &structure.header.published.capacity;
-    capacity.store(units, Ordering::Release);
+    structure
+        .header
+        .published
+        .capacity
+        .store(capacity, Ordering::Release);
     Ok(())
+}
+
+/// Gives up to `count` released pages their memory again.
+fn restore(connector: &mut Connector, count: u32) -> Result<(), Error> {
+    let numbers = connector.apply(|change| change.released_pages(count))?;
+    let structure = connector.structure();
+    for range in consecutive_ranges(numbers.clone()) {
+        let bytes = structure.geometry.page_bytes(&range);
+        structure.segment.reserve(bytes).map_err(memory_error)?;
+    }
+    connector.apply(|change| change.restore_pages(&numbers))
+}
+
+/// Gives the memory of up to `count` unused pages back to the system.
+fn release(connector: &mut Connector, count: u32) -> Result<(), Error> {
+    let structure = Arc::clone(connector.structure());
+    for done in (0..count).step_by(RELEASE_STEP_PAGES as usize) {
+        let step = RELEASE_STEP_PAGES.min(count - done);
+        let numbers = connector.apply(|change| change.release_pages(step))?;
+        for range in consecutive_ranges(numbers) {
+            structure
+                .segment
+                .release(structure.geometry.page_bytes(&range));
+        }
+    }
+    Ok(())
+}
+
+/// Sorts page numbers into as few ranges as possible, since each range takes a system call.
+fn consecutive_ranges(mut numbers: Vec<u32>) -> Vec<RangeInclusive<u32>> {
+    numbers.sort_unstable();
+    numbers
+        .chunk_by(|number, next| number + 1 == *next)
+        .map(|range| range[0]..=range[range.len() - 1])
+        .collect()
+}
+
+fn memory_error(cause: SegmentError) -> Error {
+    Error::Full(cause.to_string())
 }

@@ -18,7 +18,7 @@
 //! While a structure is in use:
 //!
 //! - `space` answers requests for memory and log files.
-//! - `memory` grows the structure, within the limits that `cgroup` reads.
+//! - `memory` grows and shrinks the structure, within what `memory_limits` and `cgroup` find.
 //! - `offload` writes the log to disk in the background.
 //! - `deaths` proves that connectors have died.
 //!
@@ -27,17 +27,18 @@
 //! - `placement` and `policy` say which facility allocates the next one, and with which settings.
 //! - `nonrecoverable` carries over the messages that are not in the log.
 //! - `drop_notice` tells the operator if those messages had to be dropped.
-//! - `layout_4` saves the contents of a structure that an earlier release left behind.
+//! - `old_layouts` saves the contents of a structure that an earlier release left behind.
 
 mod allocation;
 mod cgroup;
 mod context;
 mod deaths;
 mod drop_notice;
-mod layout_4;
 mod memory;
+mod memory_limits;
 mod nonrecoverable;
 mod offload;
+mod old_layouts;
 mod placement;
 mod policy;
 mod process;

@@ -39,7 +39,7 @@ pub(super) fn next_definition(home: &Home, config: &Config) -> sharedq_config::S
         None => config.structure(home.structure()),
     };
     if let Some(size) = Placement::read(home).size {
-        definition.size = size;
+        definition.size = Some(size);
     }
     definition
 }
@@ -54,7 +54,7 @@ pub fn is_change_pending(home: &Home, config: &Config) -> bool {
     let mut next = StructureSettings::new(&definition, current.durability(), facility);
     // The facility chooses these settings itself, so a difference in them is no change of policy.
     next.epoch = current.epoch;
-    next.max_units = current.max_units;
+    next.max_pages = current.max_pages;
     next.salt = current.salt;
     next.incarnation = current.incarnation;
     next != current

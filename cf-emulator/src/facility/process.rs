@@ -24,7 +24,7 @@ use crate::error::Error;
 use crate::settings::StructureSettings;
 use crate::store::Store;
 use crate::structure::Structure;
-use crate::units::units_in;
+use crate::units::MAX_PAGES;
 
 /// Runs the facility called `name` until `stop` is set. Its structures then stay in memory.
 ///
@@ -64,7 +64,7 @@ pub fn run_for_structure(
     };
     let mut owner = StructureOwner {
         context: &context,
-        required_units: None,
+        required_pages: None,
     };
     while let Some(_ownership) = standby::await_ownership(&context, on_ready)? {
         owner.serve_and_rebuild(on_ready)?;
@@ -75,8 +75,8 @@ pub fn run_for_structure(
 /// Replaces a structure each time that it is given up.
 struct StructureOwner<'a> {
     context: &'a FacilityContext<'a>,
-    /// The capacity that the stored messages need, if that is more than the size setting gives.
-    required_units: Option<u32>,
+    /// The pages that the stored messages need, if that is more than the size setting gives.
+    required_pages: Option<u32>,
 }
 
 impl StructureOwner<'_> {
@@ -110,7 +110,7 @@ impl StructureOwner<'_> {
         let structure = Structure::find(store).ok()?;
         let mut wanted = self.next_settings();
         wanted.epoch = structure.settings.epoch;
-        wanted.max_units = structure.settings.max_units;
+        wanted.max_pages = structure.settings.max_pages;
         let is_sound = structure.ensure_in_use().is_ok()
             && structure.ensure_log_works().is_ok()
             && structure.settings == wanted;
@@ -124,8 +124,8 @@ impl StructureOwner<'_> {
         retirement::retire_any(&context.store, Retirement::Rebuild)?;
         crash_point();
         let root = self.segment_root();
-        let initial_units = units_in(context.definition().initial_size);
-        allocation::allocate(&context.store, &root, self.next_settings(), initial_units)
+
+        allocation::allocate(&context.store, &root, self.next_settings())
     }
 
     /// The folder of shared memory in which this facility makes its segments.
@@ -145,8 +145,8 @@ impl StructureOwner<'_> {
         let context = self.context;
         let durability = context.config.durability;
         let mut settings = StructureSettings::new(&context.definition(), durability, context.name);
-        if let Some(required_units) = self.required_units {
-            settings.max_units = settings.max_units.max(required_units);
+        if let Some(required_pages) = self.required_pages {
+            settings.max_pages = settings.max_pages.max(required_pages);
         }
         settings.salt = context.store.salt();
         settings.incarnation = context.store.incarnation();
@@ -161,10 +161,10 @@ impl StructureOwner<'_> {
         );
         // A load that finds the structure too small gives it up before it starts the log.
         if !structure.has_started_log() {
-            let request = &structure.header.requests.required_units;
-            self.required_units = match request.load(Ordering::Relaxed) {
+            let request = &structure.header.requests.required_pages;
+            self.required_pages = match request.load(Ordering::Relaxed) {
                 0 => None,
-                units => Some(units),
+                pages => Some(pages.min(MAX_PAGES)),
             };
         }
         retirement::retire(structure, Retirement::Rebuild)

@@ -9,13 +9,12 @@
 
 use std::io::ErrorKind;
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 
-use nix::fcntl::{FallocateFlags, fallocate};
 use sharedq_config::Durability;
 use shm_layout::{SegmentError, crash_point};
 
-use super::{drop_notice, layout_4, nonrecoverable, segment_file};
+use super::old_layouts::{self, OldLayout};
+use super::{drop_notice, nonrecoverable, segment_file};
 use crate::connector::Connector;
 use crate::error::Error;
 use crate::profile::{NO_SYSTEM, Profile};
@@ -40,8 +39,10 @@ pub(super) fn retire_any(store: &Arc<Store>, retirement: Retirement) -> Result<(
     match Structure::find(store) {
         Ok(structure) => return retire(&Arc::new(structure), retirement),
         Err(SegmentError::Io(error)) if error.kind() == ErrorKind::NotFound => {}
-        Err(SegmentError::Version { found, .. }) if found == layout_4::VERSION => {
-            save_layout_4_contents(store, retirement)?;
+        Err(SegmentError::Version { found, .. })
+            if let Some(layout) = OldLayout::of_version(found) =>
+        {
+            save_old_contents(store, layout, retirement)?;
         }
         Err(error) => {
             tracing::warn!(
@@ -55,8 +56,12 @@ pub(super) fn retire_any(store: &Arc<Store>, retirement: Retirement) -> Result<(
 }
 
 /// Saves a structure that an earlier release left. Only a lack of space stops the retirement.
-fn save_layout_4_contents(store: &Store, retirement: Retirement) -> Result<(), Error> {
-    match layout_4::save_contents(store) {
+fn save_old_contents(
+    store: &Store,
+    layout: OldLayout,
+    retirement: Retirement,
+) -> Result<(), Error> {
+    match old_layouts::save_contents(store, layout) {
         Ok(()) => {}
         Err(error @ Error::Full(_)) if retirement != Retirement::Delete => return Err(error),
         Err(error) => tracing::warn!("the old segment was not written out in full: {error}"),
@@ -133,17 +138,7 @@ fn save_contents(structure: &Arc<Structure>, retirement: Retirement) -> Result<(
 
 /// Frees most of the structure's memory now, although idle clients may still have it mapped.
 fn release_memory(structure: &Structure) {
-    // Pairs with the load in the signal handler of each process's `DiscardGuard`.
-    let is_discarded = &structure.header.published.is_discarded;
-    is_discarded.store(1, Ordering::SeqCst);
-    let punch_hole = FallocateFlags::FALLOC_FL_PUNCH_HOLE | FallocateFlags::FALLOC_FL_KEEP_SIZE;
     for part in structure.geometry.disposable_parts() {
-        // If this fails, the memory is freed when the last client unmaps it.
-        let _ = fallocate(
-            structure.file(),
-            punch_hole,
-            part.start as _,
-            part.len() as _,
-        );
+        structure.segment.release(part);
     }
 }

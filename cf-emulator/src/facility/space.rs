@@ -4,6 +4,7 @@
 //! connectors, the threads that use the queues, through words in that memory.
 
 use std::io;
+use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
@@ -37,9 +38,9 @@ impl SpaceProvider {
         }
     }
 
-    /// Grows the structure if need be, deals with at most one log file, and then answers the
-    /// connectors that were waiting for space.
-    pub(super) fn provide(&mut self, structure: &Structure) -> Workload {
+    /// Grows or shrinks the structure if need be, deals with at most one log file, and then answers
+    /// the connectors that were waiting for space.
+    pub(super) fn provide(&mut self, structure: &Arc<Structure>) -> Workload {
         let requests = &structure.header.requests.space;
         // A request that arrives during the work below is answered by the next call.
         let newest_request = requests.latest();

@@ -22,7 +22,7 @@ use crate::units::bytes_of;
 pub const MAX_PAYLOAD_BYTES: usize = 448 << 10;
 
 /// Producers wait for a checkpoint once the log since the last one is this many times the sum of
-/// the `checkpoint_after` setting and the structure's capacity.
+/// the `checkpoint_after` setting and the structure's memory.
 const CHECKPOINT_OVERDUE_FACTOR: u64 = 4;
 
 /// A record's contents, with their checksum.
@@ -55,7 +55,7 @@ impl Structure {
     /// Whether so much has been logged since the last checkpoint that producers should wait.
     #[inline]
     fn is_checkpoint_overdue(&self) -> bool {
-        let usual_bytes = self.settings.checkpoint_after_bytes + bytes_of(self.capacity());
+        let usual_bytes = self.settings.checkpoint_after_bytes + bytes_of(self.backed_pages());
         self.log_since_checkpoint() > CHECKPOINT_OVERDUE_FACTOR * usual_bytes
     }
 }
@@ -133,9 +133,9 @@ impl Change<'_> {
     /// Returns whether the log has room for a record with `payload_len` bytes. If it has, the
     /// caller appends the record with [`append_claimed`](Self::append_claimed).
     ///
-    /// False means that the disk is full, and the structure is then flagged as having unlogged
-    /// changes. The caller may make its change in memory alone, where it lasts until the next
-    /// rebuild.
+    /// False means that the disk is full, or that there is no memory for the log buffer, and the
+    /// structure is then flagged as having unlogged changes. The caller may make its change in
+    /// memory alone, where it lasts until the next rebuild.
     ///
     /// # Errors
     ///
@@ -149,10 +149,16 @@ impl Change<'_> {
         if end > MAX_POSITION {
             return Err(POSITIONS_DISAGREE);
         }
-        if self.leaves_log_reserve(end, purpose) {
+        let has_buffer = self.structure.has_buffer_for(end, purpose);
+        if has_buffer && self.leaves_log_reserve(end, purpose) {
             return Ok(true);
         }
-        if !self.structure.is_log_full() {
+        let is_refused = if has_buffer {
+            self.structure.is_log_full()
+        } else {
+            self.structure.is_expansion_refused()
+        };
+        if !is_refused {
             return Err(Error::Short(Shortage::LogReserve));
         }
         self.structure.header.guarded.has_unlogged_changes.init(1);
@@ -179,6 +185,9 @@ impl Change<'_> {
             && !structure.is_log_full()
         {
             return Err(Error::Short(Shortage::Checkpoint));
+        }
+        if !structure.has_buffer_for(new_tail, purpose) {
+            return Err(Error::Short(Shortage::Expansion));
         }
         if !self.leaves_log_reserve(new_tail, purpose) {
             return Err(Error::Short(Shortage::LogFiles));

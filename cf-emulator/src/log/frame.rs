@@ -206,7 +206,13 @@ pub fn payload_checksum(salt: u32, payload: &[u8]) -> u32 {
 /// Whether `bytes` starts with a header that names `position`, intact or not. The records that a
 /// reused file still has from its earlier use all name earlier positions.
 #[inline]
-pub(super) fn has_header_for(bytes: &[u8], position: u64) -> bool {
+pub fn has_header_for(bytes: &[u8], position: u64) -> bool {
     StoredRecordHeader::ref_from_prefix(bytes)
         .is_ok_and(|(header, _)| header.position.get() == position)
+}
+
+/// The length of the record that `bytes` starts with, as its header gives it. Nothing is checked.
+pub fn stated_len(bytes: &[u8]) -> Option<usize> {
+    let (header, _) = StoredRecordHeader::ref_from_prefix(bytes).ok()?;
+    Some(HEADER_BYTES + header.payload_len.get() as usize)
 }

@@ -3,6 +3,9 @@
 //! On a full disk the log cannot get more files. Each message may still need a record that deletes
 //! it, and nothing else may use the room for those records. All other records are refused or left
 //! out before that room is reached, the most dispensable first.
+//!
+//! Messages that are spilled to disk may be far too many to keep room for each. The log keeps up to
+//! one file for them. Consuming that many frees spill files, and lets checkpoints free log files.
 
 use std::sync::atomic::Ordering;
 
@@ -28,10 +31,12 @@ pub(super) const FILE_SYSTEM_METADATA_BYTES: u64 = 4 << 20;
 /// The messages for which the log keeps room.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Backlog {
-    /// How many messages there are. It does no harm to count too many.
+    /// How many messages are in memory. It does no harm to count too many.
     pub messages: u64,
     /// How many of the messages wait for a time.
     pub delayed: u64,
+    /// How many more messages are on disk alone.
+    pub spilled: u64,
 }
 
 impl Backlog {
@@ -47,11 +52,16 @@ impl Backlog {
         let deletes = self.messages * DELETE_RECORD_BYTES;
         let releases = self.delayed * RELEASE_RECORD_BYTES;
         let reads = self.messages * READ_RECORD_BYTES;
+        let spilled = self
+            .spilled
+            .saturating_mul(DELETE_RECORD_BYTES + READ_RECORD_BYTES)
+            .min(file_bytes);
         match purpose {
-            Purpose::Produce => deletes + releases + reads + file_bytes + file_bytes / 2,
-            Purpose::Forward => deletes + releases + reads + file_bytes + file_bytes / 4,
-            Purpose::Bookkeeping => deletes + releases + file_bytes / 8,
-            Purpose::Rearrange => deletes + releases + file_bytes / 16,
+            Purpose::Produce => deletes + releases + reads + spilled + file_bytes + file_bytes / 2,
+            Purpose::Forward => deletes + releases + reads + spilled + file_bytes + file_bytes / 4,
+            Purpose::Bookkeeping => deletes + releases + spilled + file_bytes / 8,
+            Purpose::Rearrange => deletes + releases + spilled + file_bytes / 16,
+            Purpose::Fetch => deletes + releases + file_bytes / 16,
             Purpose::Release => deletes + file_bytes / 32,
             Purpose::Consume => 0,
         }
@@ -64,11 +74,12 @@ impl Structure {
     #[inline]
     pub(super) fn backlog(&self) -> Backlog {
         let guarded = &self.header.guarded;
-        let blocks = guarded.blocks.used.get();
+        let blocks = guarded.blocks.get();
         let stored_values = guarded.stored_values.len.get();
         Backlog {
             messages: blocks.saturating_sub(stored_values).into(),
             delayed: guarded.timers.get().into(),
+            spilled: guarded.spilled.messages.get(),
         }
     }
 

@@ -61,8 +61,9 @@ impl Structure {
         self.checkpoint_origin() >= position
     }
 
+    /// No checkpoint has been taken after this position, by this structure or an earlier one.
     #[inline]
-    fn checkpoint_origin(&self) -> u64 {
+    pub fn checkpoint_origin(&self) -> u64 {
         let origin = &self.header.published.checkpoint_origin;
         origin.load(Ordering::Relaxed)
     }
@@ -135,10 +136,12 @@ impl Structure {
         self.log_refusal().is_some()
     }
 
-    /// Whether the disk has failed, does not answer, or has no room for the next log file.
+    /// Whether the disk has failed, does not answer, or has no room for the next log file or spill
+    /// file.
     pub fn is_log_blocked(&self) -> bool {
         let is_stalled = self.header.published.is_log_stalled.load(Ordering::Relaxed) != 0;
-        self.ensure_log_works().is_err() || is_stalled || self.is_log_full()
+        let is_backlog_refused = self.spill_refusal().is_some() && self.spill_usage().messages != 0;
+        self.ensure_log_works().is_err() || is_stalled || self.is_log_full() || is_backlog_refused
     }
 
     /// Whether locks or counts have changed without a log record, because the disk was full.

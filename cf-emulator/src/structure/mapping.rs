@@ -1,7 +1,6 @@
 //! Creating and opening a structure, which is a segment of shared memory that holds queues.
 //!
-//! The segment has *blocks* for control records, such as *entries* (messages) and *sublists*
-//! (queues), and *elements* for the bytes of messages. A *unit* is one block and one element. The
+//! The segment has *pages*, which are cut into *blocks* for messages, queues and the like. The
 //! facility process provides the memory.
 
 use std::fs::File;
@@ -10,19 +9,15 @@ use std::mem::offset_of;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
-use shm_layout::{Bytes, DiscardGuard, Segment, SegmentError, Table, View, Word, Word32};
+use sharedq_group::now_ms;
+use shm_layout::{DiscardGuard, Segment, SegmentError, Table, View, Word};
 use zerocopy::{IntoBytes, transmute};
 
 use crate::geometry::Geometry;
-use crate::layout::{
-    AnyBlock, EntryBlock, FORMAT, MonitorBlock, StoredValueBlock, StructureHeader, SublistBlock,
-};
+use crate::layout::{FORMAT, Granule, PageHeader, StructureHeader};
 use crate::settings::StructureSettings;
 use crate::store::Store;
-use crate::units::ELEMENT_BYTES;
-
-/// How many units [`Structure::populate`] maps in one area before it turns to the next area.
-const POPULATE_STEP_UNITS: u32 = 4096;
+use crate::units::GRANULES_PER_PAGE;
 
 /// The stages of a structure's life. A structure never goes back: a rebuild makes a new one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -47,16 +42,10 @@ pub struct Structure {
     pub(crate) segment: Segment,
     pub(crate) geometry: Geometry,
     pub(crate) header: View<StructureHeader>,
-    // These five tables are the same blocks, seen as each kind.
-    pub(crate) blocks: Table<AnyBlock>,
-    pub(crate) entries: Table<EntryBlock>,
-    pub(crate) sublists: Table<SublistBlock>,
-    pub(crate) monitors: Table<MonitorBlock>,
-    pub(crate) stored_values: Table<StoredValueBlock>,
-    /// For each element, the number of the next one in its chain.
-    pub(crate) next_elements: Table<Word32>,
-    pub(crate) elements: Table<Bytes<ELEMENT_BYTES>>,
-    /// Keeps this process alive if it touches memory that a retired structure has given back.
+    pub(crate) page_headers: Table<PageHeader>,
+    /// The memory of all pages. A block's number is an index into this table.
+    pub(crate) granules: Table<Granule>,
+    /// Keeps this process alive if it touches memory that the structure has given back.
     _discard_guard: DiscardGuard,
 }
 
@@ -69,13 +58,21 @@ impl Structure {
     ) -> Result<Self, SegmentError> {
         let geometry = Geometry::of(&settings);
         let segment = Segment::create(file, geometry.end, FORMAT)?;
-        segment.reserve(geometry.fixed_part())?;
+        for part in geometry.compact_parts() {
+            segment.reserve(part)?;
+        }
         let structure = Self::from_segment(store, segment, settings)?;
         let header = &structure.header;
         header.settings.write(settings.as_bytes());
         header
             .settings_checksum
             .store(settings.checksum(), Ordering::Relaxed);
+        // Damage can make a process read a part that has no memory yet, which must not kill it.
+        header
+            .published
+            .is_discarded
+            .store(DiscardGuard::DISCARDED, Ordering::Relaxed);
+        header.guarded.timers_cascaded_ms.init(now_ms());
         structure.set_state(StructureState::Empty);
         Ok(structure)
     }
@@ -117,16 +114,12 @@ impl Structure {
         settings: StructureSettings,
     ) -> Result<Self, SegmentError> {
         let geometry = Geometry::of(&settings);
+        let granule_count = geometry.page_count * GRANULES_PER_PAGE as usize;
         let is_discarded = offset_of!(StructureHeader, published.is_discarded);
         Ok(Self {
             header: segment.view(0)?,
-            blocks: segment.table(geometry.blocks, geometry.block_count)?,
-            entries: segment.table(geometry.blocks, geometry.block_count)?,
-            sublists: segment.table(geometry.blocks, geometry.block_count)?,
-            monitors: segment.table(geometry.blocks, geometry.block_count)?,
-            stored_values: segment.table(geometry.blocks, geometry.block_count)?,
-            next_elements: segment.table(geometry.next_elements, geometry.element_count)?,
-            elements: segment.table(geometry.elements, geometry.element_count)?,
+            page_headers: segment.table(geometry.page_headers, geometry.page_count)?,
+            granules: segment.table(geometry.pages, granule_count)?,
             _discard_guard: DiscardGuard::new(&segment, is_discarded)?,
             store,
             settings,
@@ -158,24 +151,31 @@ impl Structure {
         word.store(state as u32, Ordering::Release);
     }
 
-    /// How many units have memory behind them.
+    /// The highest page that has been given memory.
     #[inline]
     pub(crate) fn capacity(&self) -> u32 {
         // Pairs with the write by the facility, which reserves the memory first.
         let capacity = self.header.published.capacity.load(Ordering::Acquire);
-        capacity.min(self.settings.max_units)
+        capacity.min(self.settings.max_pages)
     }
 
-    /// Maps the pages of the first `units` into this process ahead of their use, in the order in
-    /// which a load fills them.
-    pub fn populate(&self, units: u32) {
-        let units = units.min(self.capacity());
-        for step_start in (0..units).step_by(POPULATE_STEP_UNITS as usize) {
-            let step_end = units.min(step_start + POPULATE_STEP_UNITS);
-            for range in self.geometry.growth(step_start, step_end) {
-                self.segment.populate(range);
-            }
-        }
+    /// How many pages have memory behind them.
+    #[inline]
+    pub(crate) fn backed_pages(&self) -> u32 {
+        let released = self.header.guarded.pages.released_count.get();
+        self.capacity().saturating_sub(released)
+    }
+
+    /// How many pages are in use.
+    #[inline]
+    pub(crate) fn used_pages(&self) -> u32 {
+        self.header.guarded.pages.used.get()
+    }
+
+    /// Maps the first `pages` of a new structure into this process, ahead of their use by a load.
+    pub fn populate(&self, pages: u32) {
+        let numbers = 1..=pages.min(self.capacity());
+        self.segment.populate(self.geometry.page_bytes(&numbers));
     }
 
     /// Shows those who wait for the latch, the structure's lock, that its holder, the caller, has

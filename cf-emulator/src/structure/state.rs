@@ -6,6 +6,8 @@
 
 use std::sync::atomic::Ordering;
 
+use shm_layout::DiscardGuard;
+
 use super::mapping::{Structure, StructureState};
 use crate::error::Error;
 use crate::layout::REASON_BYTES;
@@ -31,7 +33,7 @@ impl Structure {
         .find(|&state| state as u32 == word);
         match stored {
             Some(StructureState::Stopped) => StructureState::Stopped,
-            Some(state) if self.owns_log() => state,
+            Some(state) if self.owns_log() && !self.has_faulted() => state,
             _ => StructureState::Lost,
         }
     }
@@ -41,6 +43,13 @@ impl Structure {
     #[inline]
     pub(crate) fn owns_log(&self) -> bool {
         self.store.epoch() == self.settings.epoch
+    }
+
+    /// Whether a process has read a page that has no memory, on a file system too full to provide
+    /// any. That process no longer shares the page with the others.
+    #[inline]
+    fn has_faulted(&self) -> bool {
+        self.header.published.is_discarded.load(Ordering::Relaxed) == DiscardGuard::FAULTED
     }
 
     /// Changes the state from `from` to `to`. Returns false, and changes nothing, if the structure
@@ -79,6 +88,9 @@ impl Structure {
 
     /// The reason that was passed to [`give_up`](Self::give_up).
     pub(crate) fn reason_for_loss(&self) -> String {
+        if self.has_faulted() {
+            return "a reader touched freed memory while the shared memory was full".to_owned();
+        }
         let padded = self.header.requests.reason.to_array();
         match std::str::from_utf8(padded.trim_ascii_end()) {
             Ok(reason) if !reason.contains(char::is_control) => reason.to_owned(),
