@@ -32,7 +32,7 @@ pub use message::{
 pub use protocol::CommitAndRead;
 pub use queue_kind::{QueueKind, Shelf};
 pub use queue_name::QueueName;
-pub use report::{Overflow, QueueStatus, Report, RoomReport, StructureStatus};
+pub use report::{Overflow, QueueStatus, Report, RoomReport, SpillReport, StructureStatus};
 pub(crate) use system_checkpoint::{ServerState, SystemCheckpoint};
 pub(crate) use terms::ConnectionTerms;
 pub use terms::{ConnectionRole, RetryPolicy};

@@ -20,7 +20,7 @@ use super::ids::{LogPosition, MessageId};
 use super::message::{Browsed, Interest, Message, MessageLock, ReadRequest, Release};
 use super::queue_name::QueueName;
 use super::record::PutFlags;
-use super::report::{Report, RoomReport};
+use super::report::{Report, RoomReport, SpillReport};
 use super::terms::{ConnectionRole, RetryPolicy};
 use super::unit::{Acknowledge, CommitOutcome};
 use crate::error::Error;
@@ -67,7 +67,7 @@ pub(crate) struct XmGrant {
     /// The name under which the client's work is logged.
     pub(crate) system: [u8; 8],
     pub(crate) process: ClientProcess,
-    /// Present for a client of another Unix user. Two descriptors of the store then come before the
+    /// Present for a client of another Unix user. Descriptors of the store then come before the
     /// descriptor of the shared memory.
     pub(crate) loan: Option<StoreLoan>,
 }
@@ -201,6 +201,10 @@ pub(crate) enum QueueRequest<'a> {
         position: LogPosition,
         wait: FlushWait,
     },
+    /// Reports on the memory budget, and on what is spilled to disk.
+    Spill,
+    /// Reports on the next few queues, taking turns among all.
+    QueryNext,
 }
 
 impl QueueRequest<'_> {
@@ -258,6 +262,7 @@ pub(crate) enum QueueReply {
         messages: Vec<Message>,
     },
     Applied(AppliedCommit),
+    Spill(SpillReport),
 }
 
 impl QueueReply {
@@ -301,6 +306,7 @@ impl_from_reply!(Messages, Vec<Message>);
 impl_from_reply!(Browsed, Vec<Browsed>);
 impl_from_reply!(Report, Box<Report>);
 impl_from_reply!(Room, RoomReport);
+impl_from_reply!(Spill, SpillReport);
 impl_from_reply!(Applied, AppliedCommit);
 
 /// A caller that needs no result accepts any number, such as [`QueueReply::DONE`].

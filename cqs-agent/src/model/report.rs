@@ -40,14 +40,14 @@ pub struct StructureStatus {
     pub overflow_size: u64,
     /// The memory that is reserved for messages at present.
     pub reserved: u64,
-    /// How many list entries the reserved memory holds. Each message takes an entry, and so does
-    /// each queue, each stored value, and each interest of a connection in a queue, which is a
-    /// request to be woken for its messages.
+    /// How many of the smallest list entries the reserved memory would hold. Each message takes an
+    /// entry, and so does each queue, each stored value, and each interest of a connection in a
+    /// queue, which is a request to be woken for its messages.
     pub entries_allocated: u64,
     /// How many list entries are in use.
     pub entries: u64,
-    /// How many data elements the reserved memory holds. They take the bytes that do not fit in an
-    /// entry.
+    /// How many data elements the reserved memory holds. An element is a page of 16 KiB, which
+    /// holds entries or a part of a long message.
     pub elements_allocated: u64,
     /// How many data elements are in use.
     pub elements: u64,
@@ -113,4 +113,18 @@ pub struct RoomReport {
     pub full_queues: Vec<QueueName>,
     /// The names of the queues whose keys have used their share, and that refuse new keys.
     pub queues_full_of_keys: Vec<String>,
+}
+
+/// The memory budget, and the backlog that has been spilled to disk because it did not fit.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Encode, Decode)]
+#[non_exhaustive]
+pub struct SpillReport {
+    /// The memory budget in bytes. It is below the configured one if the machine has little memory.
+    pub budget: u64,
+    /// How much of the budget is in use.
+    pub budget_used: u64,
+    /// How many messages are on disk alone.
+    pub messages: u64,
+    /// The disk space that those messages take, in bytes.
+    pub bytes: u64,
 }

@@ -3,8 +3,8 @@
 //! The bytes may be damaged or hostile, so nothing here panics. `encode.rs` writes the words in the
 //! order in which they are read here.
 
-use cf_emulator::MessageMetadata;
 use cf_emulator::log::frame::ALIGNMENT;
+use cf_emulator::{MessageMetadata, RUN_WORDS, Run};
 
 use super::format::{
     HEADER_BYTES, Halves, LogEvent, PutFlags, ReadFlags, WORD_BYTES, code, state_tag,
@@ -138,6 +138,17 @@ impl<'a> RawOperation<'a> {
                 queue: self.key,
                 body: self.data,
             },
+            code::SPILL => Operation::Spill {
+                queue: self.key,
+                run: self.run(0),
+                is_joined: self.flags != 0,
+                ids: self.data,
+            },
+            code::FETCH => Operation::Fetch {
+                queue: self.key,
+                taken: self.run(0),
+                skipped: self.run(RUN_WORDS),
+            },
             other => Operation::Event {
                 event: LogEvent::from_code(other)?,
                 text: self.data,
@@ -174,6 +185,11 @@ impl<'a> RawOperation<'a> {
             failures: self.halves(5).high,
             flags: self.flags.into(),
         }
+    }
+
+    /// Decodes the run of spilled messages that starts with word number `first`.
+    fn run(&self, first: usize) -> Run {
+        Run::from_words(std::array::from_fn(|index| self.word(first + index)))
     }
 
     /// Decodes the state that takes up three words, starting with word number `first`.

@@ -3,8 +3,8 @@
 //! Each operation becomes a header, some 64-bit words, a key and data. An absent id or time is
 //! written as 0. `decode.rs` reads the words in the order in which they are written here.
 
-use cf_emulator::MessageMetadata;
 use cf_emulator::log::frame::ALIGNMENT;
+use cf_emulator::{MessageMetadata, RUN_WORDS, Run};
 
 use super::format::{HEADER_BYTES, Halves, TERMS_WORDS, WORD_BYTES, state_tag};
 use super::operation::{LoggedState, Operation, PutOp, ReaderTermsOp};
@@ -87,6 +87,24 @@ impl Operation<'_> {
                 let words = restore_words(&metadata, state);
                 write(out, code, metadata.flags as u8, words, queue, body);
             }
+            Self::Spill {
+                queue,
+                run,
+                is_joined,
+                ids,
+            } => write(out, code, u8::from(is_joined), run.to_words(), queue, ids),
+            Self::Fetch {
+                queue,
+                taken,
+                skipped,
+            } => write(
+                out,
+                code,
+                NO_FLAGS,
+                fetch_words(taken, skipped),
+                queue,
+                NO_DATA,
+            ),
             Self::Event { text, .. } => write(out, code, NO_FLAGS, [], NO_KEY, text),
         }
     }
@@ -116,6 +134,13 @@ fn reader_words(reader: &ReaderTermsOp) -> [u64; 2 + TERMS_WORDS] {
     words[0] = reader.connector_id.into();
     words[1] = reader.incarnation;
     words[2..].copy_from_slice(&reader.terms);
+    words
+}
+
+fn fetch_words(taken: Run, skipped: Run) -> [u64; 2 * RUN_WORDS] {
+    let mut words = [0; 2 * RUN_WORDS];
+    words[..RUN_WORDS].copy_from_slice(&taken.to_words());
+    words[RUN_WORDS..].copy_from_slice(&skipped.to_words());
     words
 }
 

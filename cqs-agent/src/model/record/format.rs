@@ -33,6 +33,8 @@ pub(super) mod code {
     pub(crate) const DELETE: u8 = 0x0D;
     pub(crate) const STORE_VALUE: u8 = 0x0E;
     pub(crate) const RESTORE: u8 = 0x41;
+    pub(crate) const SPILL: u8 = 0x45;
+    pub(crate) const FETCH: u8 = 0x46;
 }
 
 /// The numbers that tell which state a message is in.

@@ -5,7 +5,7 @@
 //! padded with blanks. A *connector* is one connection to the *structure*, the shared memory of the
 //! queues.
 
-use cf_emulator::{MessageMetadata, ValueKey};
+use cf_emulator::{MessageMetadata, Run, ValueKey};
 
 use super::format::{LogEvent, PutFlags, ReadFlags, TERMS_WORDS, code};
 use crate::model::ids::{LogPosition, MessageId};
@@ -55,12 +55,30 @@ pub(crate) enum Operation<'a> {
     StoreValue(StoreValueOp<'a>),
     /// Records the terms on which a connector takes its locks.
     ReaderTerms(ReaderTermsOp),
-    /// Describes a whole message. Only checkpoints hold this operation.
+    /// Describes a whole message. Only checkpoints and spill files hold this operation.
     Restore {
         metadata: MessageMetadata,
         state: LoggedState,
         queue: &'a [u8],
         body: &'a [u8],
+    },
+    /// Moves ready messages out of memory, to a part of a spill file that is on disk already. In a
+    /// checkpoint, this only describes a run of messages that are in such a file.
+    Spill {
+        queue: &'a [u8],
+        run: Run,
+        /// Whether `run` lengthens the run before it in its file.
+        is_joined: bool,
+        /// The ids of the messages, of 8 bytes each.
+        ids: &'a [u8],
+    },
+    /// Brings one record of a spill file back into memory.
+    Fetch {
+        queue: &'a [u8],
+        /// The messages of that record.
+        taken: Run,
+        /// The part of their run that comes before them and stays on disk. It is usually empty.
+        skipped: Run,
     },
     /// Records an event, with a text for people to read.
     Event { event: LogEvent, text: &'a [u8] },
@@ -152,6 +170,8 @@ impl Operation<'_> {
             Self::StoreValue(_) => code::STORE_VALUE,
             Self::ReaderTerms(_) => code::READER_TERMS,
             Self::Restore { .. } => code::RESTORE,
+            Self::Spill { .. } => code::SPILL,
+            Self::Fetch { .. } => code::FETCH,
             Self::Event { event, .. } => *event as u8,
         }
     }
