@@ -23,6 +23,7 @@
 //! | `error`, [`limits`] | why a request fails, and how large a request may be |
 //! | `group_state` | whether the group's processes are running, or were stopped on purpose |
 //! | `model` | names, messages, units of work, and the formats on disk and on the socket |
+//! | `spill_file` | the files that hold the deep parts of long queues |
 //! | `engine` | the queue code, which carries out one connection's requests |
 //! | [`recovery`] | checkpoints, and rebuilding the queues from them and from the log |
 //! | [`server`] | the queue server's process |
@@ -38,6 +39,7 @@ pub mod limits;
 mod model;
 pub mod recovery;
 pub mod server;
+mod spill_file;
 
 pub use cf_emulator::ValueKey;
 pub use client::{
@@ -49,7 +51,7 @@ pub use irc_xm::{Access, Path};
 pub use model::{
     Acknowledge, Browsed, CommitAndRead, CommitOutcome, ConnectionRole, Interest, Message,
     MessageLock, MessageState, Overflow, PutSettings, QueueKind, QueueName, QueueStatus, ReadLimit,
-    ReadRequest, ReadSource, Release, Report, RetryPolicy, RoomReport, Shelf, StructureStatus,
-    UnitOfWork, idempotency_key,
+    ReadRequest, ReadSource, Release, Report, RetryPolicy, RoomReport, Shelf, SpillReport,
+    StructureStatus, UnitOfWork, idempotency_key,
 };
 pub use server::guests;

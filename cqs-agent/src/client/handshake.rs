@@ -192,12 +192,11 @@ impl QueueHandshake<'_> {
     /// Opens the store or, if the server has lent it, takes the store from `lent_files`.
     fn open_store(&self, loan: Option<StoreLoan>, lent_files: Vec<File>) -> Result<Store, Error> {
         if let Some(loan) = loan {
-            let files = lent_files.try_into().map_err(|_| missing_descriptor())?;
             let numbers = cf_emulator::StoreNumbers {
                 salt: loan.salt,
                 id: loan.store_id,
             };
-            return Store::borrow(self.home, numbers, files).map_err(mapping_failure);
+            return Store::borrow(self.home, numbers, lent_files).map_err(mapping_failure);
         }
         // Root must open no file in another user's home, where any name may be a symbolic link.
         if HomeOwner::to_act_as(self.home).is_some() {

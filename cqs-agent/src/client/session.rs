@@ -24,12 +24,12 @@ use crate::error::Error;
 use crate::model::protocol::{FromReply, QueueRequest};
 use crate::model::{
     Acknowledge, Browsed, CommitOutcome, Interest, Message, MessageId, MessageLock, QueueName,
-    ReadRequest, Release, Report, RoomReport, UnitOfWork,
+    ReadRequest, Release, Report, RoomReport, SpillReport, UnitOfWork,
 };
 
-/// How often [`Session::room`] is tried. A queue server of an earlier release hangs up on that
-/// request, however often it is sent.
-const ROOM_ATTEMPTS: u32 = 3;
+/// How often a request is tried that a queue server of an earlier release does not know. Such a
+/// server hangs up on the request, however often it is sent.
+const NEW_REQUEST_ATTEMPTS: u32 = 3;
 
 /// One thread's session with the queues. Dropping the session unlocks the messages that it has
 /// locked.
@@ -307,17 +307,50 @@ impl Session {
     /// [`Error::Failed`] if the queue server is of an earlier release, or a
     /// [connection error](Self#connection-errors).
     pub fn room(&mut self) -> Result<RoomReport, Error> {
+        self.request_if_understood(&QueueRequest::Room, "its room")
+    }
+
+    /// Reports on the memory budget, and on the messages that are spilled to disk.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Failed`] if the queue server is of an earlier release, or a
+    /// [connection error](Self#connection-errors).
+    pub fn spill_status(&mut self) -> Result<SpillReport, Error> {
+        self.request_if_understood(&QueueRequest::Spill, "its backlog on disk")
+    }
+
+    /// Reports on the shared memory and on some of its queues. Each call goes on where the last one
+    /// stopped, so a periodic task meets every queue in time, at a cost that does not grow with
+    /// their number.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Failed`] if the queue server is of an earlier release, or a
+    /// [connection error](Self#connection-errors).
+    pub fn query_next(&mut self) -> Result<Report, Error> {
+        let report: Box<Report> =
+            self.request_if_understood(&QueueRequest::QueryNext, "a few queues at a time")?;
+        Ok(*report)
+    }
+
+    /// Makes a request for a report on `subject`, which a server of an earlier release may not
+    /// know.
+    fn request_if_understood<T: FromReply>(
+        &mut self,
+        request: &QueueRequest<'_>,
+        subject: &str,
+    ) -> Result<T, Error> {
         let mut attempts = 0;
         self.retry_if_interrupted(|connection| {
             attempts += 1;
-            if attempts > ROOM_ATTEMPTS {
-                return Err(Error::Failed(
-                    "the queue server does not report its room\n  \
+            if attempts > NEW_REQUEST_ATTEMPTS {
+                return Err(Error::Failed(format!(
+                    "the queue server does not report {subject}\n  \
                      help: restart the group with this release"
-                        .into(),
-                ));
+                )));
             }
-            connection.request(&QueueRequest::Room)
+            connection.request(request)
         })
     }
 

@@ -3,9 +3,9 @@
 //! A message's *rank* is the number that orders it in its queue. Each page starts after a given
 //! rank.
 
-use cf_emulator::Place;
+use cf_emulator::{MessageMetadata, Place};
 
-use super::browse_cursor::BrowseCursor;
+use super::browse_cursor::{BrowseCursor, BrowseStep};
 use super::entries::copy_body;
 use super::state::Engine;
 use crate::error::Error;
@@ -32,26 +32,60 @@ impl Engine {
         let count = count.min(READ_MESSAGES);
         let mut page = Vec::new();
         let mut page_bytes = 0;
+        let mut has_looked = false;
         while page.len() < count && page_bytes < READ_BYTES {
-            if page.is_empty() && !cursor.has_noted_messages() {
-                self.refill(&mut cursor, count)?;
+            match self.next_browsed(queue, &mut cursor)? {
+                Some(browsed) => {
+                    page_bytes += browsed.message.body.len();
+                    page.push(browsed);
+                }
+                None if !page.is_empty() || (has_looked && cursor.has_reached_end()) => break,
+                None => {
+                    self.refill(&mut cursor, count)?;
+                    has_looked = true;
+                }
             }
-            let Some(noted) = cursor.pop() else {
-                break;
-            };
-            let Some(body) = copy_body(&mut self.connector, &noted.body)? else {
-                continue;
-            };
-            page_bytes += body.len();
-            page.push(Browsed {
-                message: Message::new(&noted.metadata, *queue, body),
-                state: state_of(noted.place),
-                is_recoverable: is_recoverable(&noted.metadata),
-                rank: noted.metadata.order,
-            });
         }
         self.browse_cursor = Some(cursor);
         Ok(page)
+    }
+
+    /// The next of the messages that `cursor` has noted, or `None` if it needs to look again.
+    fn next_browsed(
+        &mut self,
+        queue: &QueueName,
+        cursor: &mut BrowseCursor,
+    ) -> Result<Option<Browsed>, Error> {
+        loop {
+            match cursor.next_step() {
+                BrowseStep::End => return Ok(None),
+                BrowseStep::ReadChunk(noted, offset) => {
+                    match self.read_chunk(queue, &noted, offset)? {
+                        Some(chunk) => cursor.accept_chunk(chunk),
+                        None => cursor.forget(),
+                    }
+                }
+                BrowseStep::Spilled(metadata, body) => {
+                    cursor.pass(metadata.order);
+                    return Ok(Some(browsed(queue, &metadata, Place::Ready, body)));
+                }
+                BrowseStep::InMemory(noted) => {
+                    if let Some(body) = copy_body(&mut self.connector, &noted.body)? {
+                        cursor.pass(noted.metadata.order);
+                        return Ok(Some(browsed(queue, &noted.metadata, noted.place, body)));
+                    }
+                    // The message has left the memory. If it was spilled, it must still be shown.
+                    if self
+                        .connector
+                        .apply(|change| Ok(cursor.may_have_spilled(change)))?
+                    {
+                        cursor.forget();
+                    } else {
+                        cursor.pass(noted.metadata.order);
+                    }
+                }
+            }
+        }
     }
 
     /// Notes the next messages in `cursor`, and waits until no crash can undo their puts.
@@ -78,5 +112,14 @@ fn state_of(place: Place) -> MessageState {
         Place::Locked { .. } | Place::Handed(_) | Place::Staging(_) => MessageState::Locked,
         Place::Delayed { until_ms } => MessageState::Delayed(until_ms),
         Place::Held { .. } => MessageState::Held,
+    }
+}
+
+fn browsed(queue: &QueueName, metadata: &MessageMetadata, place: Place, body: Vec<u8>) -> Browsed {
+    Browsed {
+        message: Message::new(metadata, *queue, body),
+        state: state_of(place),
+        is_recoverable: is_recoverable(metadata),
+        rank: metadata.order,
     }
 }

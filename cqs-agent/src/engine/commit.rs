@@ -23,6 +23,10 @@ use crate::model::{
     is_recoverable,
 };
 
+/// Only the puts within this many units of a commit's start are checked against the memory budget.
+/// The later ones would see the commit's own messages, which no wait can make room for.
+const BUDGET_CHECK_UNITS: u64 = 16;
+
 impl Engine {
     /// Applies and logs `operations`, which a `UnitOfWork` has encoded.
     #[inline]
@@ -44,10 +48,11 @@ impl Engine {
             let mut attempt = CommitAttempt {
                 change,
                 summary,
+                purpose,
                 balance: RoomBalance::default(),
                 needs_flush: false,
             };
-            if let Some(refusal) = attempt.apply(operations, purpose, record_position)? {
+            if let Some(refusal) = attempt.apply(operations, record_position)? {
                 change.undo()?;
                 let log_tail = LogPosition(change.structure().log_tail());
                 return Ok(AttemptResult::Refused { refusal, log_tail });
@@ -126,7 +131,7 @@ struct UnitSummary {
     puts: u32,
     deletes: u32,
     moves: u32,
-    has_stored_values: bool,
+    stored_values: u32,
     has_idempotency_keys: bool,
     has_nonrecoverable_puts: bool,
 }
@@ -142,7 +147,7 @@ impl UnitSummary {
                     summary.has_nonrecoverable_puts |= !put.flags.is_recoverable();
                 }
                 Operation::StoreValue(store) => {
-                    summary.has_stored_values = true;
+                    summary.stored_values += 1;
                     summary.has_idempotency_keys |= store.charged_queue.is_some();
                 }
                 Operation::Move { .. } => summary.moves += 1,
@@ -184,6 +189,13 @@ impl UnitSummary {
     fn adds_to_queues(self) -> bool {
         self.puts + self.moves != 0
     }
+
+    /// How many puts would change as many words as the unit may. A delete changes a quarter as
+    /// many.
+    #[inline]
+    fn costly_operations(self) -> u32 {
+        self.puts + self.moves + self.stored_values + self.deletes / 4
+    }
 }
 
 /// Copies `operations` to `record`, but leaves out the bytes of nonrecoverable messages.
@@ -205,6 +217,7 @@ fn without_nonrecoverable_bytes<'a>(operations: &[u8], record: &'a mut Vec<u8>) 
 struct CommitAttempt<'c, 's> {
     change: &'c mut Change<'s>,
     summary: UnitSummary,
+    purpose: Purpose,
     balance: RoomBalance,
     /// Whether any message that the unit touches is recoverable.
     needs_flush: bool,
@@ -215,12 +228,14 @@ impl CommitAttempt<'_, '_> {
     fn apply(
         &mut self,
         operations: &[u8],
-        purpose: Purpose,
         record_position: LogPosition,
     ) -> FacilityResult<Option<CommitRefusal>> {
+        self.change
+            .structure()
+            .check_journal_for(self.summary.costly_operations())?;
         // Sequence guards are checked first. A unit that was committed before has lost its locks
         // through that commit, and must be reported as a duplicate and not as a lost lock.
-        if self.summary.has_stored_values
+        if self.summary.stored_values != 0
             && let Some(refusal) = self.store_values(operations)?
         {
             return Ok(Some(refusal));
@@ -241,9 +256,9 @@ impl CommitAttempt<'_, '_> {
         if let Some(full) = self.balance.overdrawn_queue() {
             return Ok(Some(CommitRefusal::Full(Box::new(full))));
         }
-        if matches!(purpose, Purpose::Produce | Purpose::Forward) {
+        if matches!(self.purpose, Purpose::Produce | Purpose::Forward) {
             self.change.count_puts(self.summary.puts);
-            self.change.check_room(purpose)?;
+            self.change.check_room(self.purpose)?;
             self.change.check_threshold()?;
         }
         Ok(None)
@@ -299,6 +314,9 @@ impl CommitAttempt<'_, '_> {
         let change = &mut *self.change;
         let queue = QueueName::from_logged(put.queue);
         let sublist = change.find_or_make(queue.key())?;
+        if self.balance.added_units() < BUDGET_CHECK_UNITS {
+            change.check_budget(sublist, self.purpose)?;
+        }
         let staged = match put.staged_id {
             Some(id) => find_staged(change, id)?,
             None => None,

@@ -103,6 +103,8 @@ impl Engine {
                 QueueReply::Number(is_ready.into())
             }
             QueueRequest::StoredValue(key) => QueueReply::Number(self.stored_value(key)?),
+            QueueRequest::Spill => QueueReply::Spill(self.report_spill()?),
+            QueueRequest::QueryNext => QueueReply::Report(Box::new(self.query_next()?)),
             QueueRequest::Room => QueueReply::Room(self.report_room()?),
             QueueRequest::Postpone(lock) => {
                 self.postpone(*lock)?;

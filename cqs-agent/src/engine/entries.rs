@@ -3,7 +3,7 @@
 //! In that memory a queue is a *sublist*, a connection is a *connector*, and the *latch* is the
 //! lock on everything. Each step along a list can fail, because the shared memory may be damaged.
 
-use cf_emulator::{Body, Change, Connector, Entry, Place, Sublist};
+use cf_emulator::{Body, Change, Connector, Entry, NotedRun, Place, Sublist};
 
 use crate::error::FacilityResult;
 use crate::model::{MessageId, MessageLock, QueueName};
@@ -105,7 +105,7 @@ pub(super) fn unready_entries<'s>(
 }
 
 /// Copies a message's bytes without holding the latch. Returns `None` if the message has been
-/// deleted since `body` was taken from its entry.
+/// deleted or spilled to disk since `body` was taken from its entry.
 #[inline]
 pub(super) fn copy_body(connector: &mut Connector, body: &Body) -> FacilityResult<Option<Vec<u8>>> {
     if let Some(bytes) = connector.structure().copy(body) {
@@ -113,10 +113,35 @@ pub(super) fn copy_body(connector: &mut Connector, body: &Body) -> FacilityResul
     }
     // The checksum is wrong. Either the space has been used again, or it is damaged.
     connector.apply(|change| {
-        if change.still_has(body) {
+        if change.entry_of(body).is_some() {
             Err(cf_emulator::Error::Damaged("a message fails its checksum"))
         } else {
             Ok(None)
         }
     })
+}
+
+/// No message that `sublist` has spilled to disk has a lower rank than this. The rank is the number
+/// that orders a message in its queue.
+#[inline]
+pub(super) fn first_spilled_rank<'s>(
+    change: &Change<'s>,
+    sublist: Sublist<'s>,
+) -> FacilityResult<u64> {
+    if sublist.spilled() == 0 {
+        return Ok(u64::MAX);
+    }
+    let first_run = change.first_run(sublist)?;
+    Ok(first_run.map_or(u64::MAX, |noted| noted.run.first_rank))
+}
+
+/// The first run of `sublist`, or part that is spilled to disk, that has a message after `rank`.
+pub(super) fn run_after<'s>(
+    change: &Change<'s>,
+    sublist: Sublist<'s>,
+    rank: u64,
+) -> FacilityResult<Option<NotedRun>> {
+    let around = change.runs_around(sublist, rank)?;
+    let reaching_beyond = around.before.filter(|before| before.run.last_rank > rank);
+    Ok(reaching_beyond.or(around.after))
 }

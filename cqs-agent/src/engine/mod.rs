@@ -23,6 +23,7 @@
 //! | `deaths`, `held` | cleaning up after a connection that has ended |
 //! | `resynchronize` | carrying a session's locks over to its new connection |
 //! | `checkpoints` | asking for a checkpoint, and waiting for it |
+//! | `spill`, `fetch` | moving the deep part of a long queue to disk, and back |
 //! | `upkeep` | timers and sweeping, which a queue server runs |
 //!
 //! The steps that the requests are built from:
@@ -33,7 +34,7 @@
 //! | `apply` | applying operations to entries, and logging them |
 //! | `disposition` | deciding where a message goes when its lock, hold or delay ends |
 //! | `room` | refusing changes to a queue that has used its share of the room |
-//! | `read_attempt`, `browse_cursor` | the parts of a read and of a browse that hold the latch |
+//! | `read_attempt`, `browse_cursor`, `spill_walk` | the parts of a read, a browse and a spill that hold the latch |
 
 mod apply;
 mod browse;
@@ -45,6 +46,7 @@ mod deferred_flush;
 mod dispatch;
 mod disposition;
 mod entries;
+mod fetch;
 mod held;
 mod query;
 mod read;
@@ -53,10 +55,14 @@ mod release;
 mod remove;
 mod resynchronize;
 mod room;
+mod spill;
+mod spill_walk;
 mod staging;
 mod state;
 mod upkeep;
 
 pub(crate) use apply::place_for;
 pub(crate) use held::HeldDestination;
+pub(crate) use spill::LongQueue;
+pub(crate) use spill_walk::{KeptPart, SpillWalk};
 pub(crate) use state::Engine;

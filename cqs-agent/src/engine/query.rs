@@ -10,7 +10,12 @@ use sharedq_group::now_ms;
 
 use super::state::Engine;
 use crate::error::{Error, FacilityResult};
-use crate::model::{Overflow, QueueName, QueueStatus, Report, RoomReport, Shelf, StructureStatus};
+use crate::model::{
+    Overflow, QueueName, QueueStatus, Report, RoomReport, Shelf, SpillReport, StructureStatus,
+};
+
+/// How many queues one call of [`Engine::query_next`] looks at.
+const QUERY_STEP: usize = 512;
 
 impl Engine {
     /// The value that is stored under `key`, or 0 if there is none.
@@ -29,18 +34,36 @@ impl Engine {
                 Some(queue) => shelves_of(change, queue)?,
                 None => change.sublists().collect::<FacilityResult<_>>()?,
             };
-            let mut queues = Vec::new();
-            for sublist in sublists {
-                if sublist.ready() != 0 || sublist.locked() != 0 || sublist.delayed() != 0 {
-                    queues.push(queue_status(change, sublist)?);
-                }
-            }
-            Ok(Report {
-                structure: structure_status(change),
-                queues,
-            })
+            report_on(change, &sublists)
         })?;
         report.queues.sort_by_key(|queue| queue.name);
+        Ok(report)
+    }
+
+    /// As [`query`](Self::query), but each call looks only at the next few queues.
+    pub(super) fn query_next(&mut self) -> Result<Report, Error> {
+        let from = self.next_queried.take();
+        let report = self.connector.apply(|change| {
+            let mut sublists = Vec::new();
+            let visit = |sublist| sublists.push(sublist);
+            self.next_queried = change.visit_sublists(from.as_ref(), QUERY_STEP, visit)?;
+            report_on(change, &sublists)
+        })?;
+        Ok(report)
+    }
+
+    /// Reports on the memory budget, and on the messages that are spilled to disk.
+    pub(super) fn report_spill(&mut self) -> Result<SpillReport, Error> {
+        let report = self.connector.apply(|change| {
+            let budget_use = change.structure().budget_use();
+            let spilled = change.structure().spill_usage();
+            Ok(SpillReport {
+                budget: budget_use.budget_bytes,
+                budget_used: budget_use.used_bytes,
+                messages: spilled.messages,
+                bytes: spilled.bytes,
+            })
+        })?;
         Ok(report)
     }
 
@@ -49,6 +72,20 @@ impl Engine {
     pub(super) fn report_room(&mut self) -> Result<RoomReport, Error> {
         Ok(self.connector.apply(|change| room_report(change))?)
     }
+}
+
+/// Reports on the structure, and on those of `sublists` that have messages.
+fn report_on<'s>(change: &Change<'s>, sublists: &[Sublist<'s>]) -> FacilityResult<Report> {
+    let mut queues = Vec::new();
+    for &sublist in sublists {
+        if sublist.ready() != 0 || sublist.locked() != 0 || sublist.delayed() != 0 {
+            queues.push(queue_status(change, sublist)?);
+        }
+    }
+    Ok(Report {
+        structure: structure_status(change),
+        queues,
+    })
 }
 
 /// Those of a queue's live, suspended and cold lists that exist.
@@ -74,14 +111,36 @@ fn queue_status<'s>(change: &Change<'s>, sublist: Sublist<'s>) -> FacilityResult
         ready: sublist.ready(),
         locked: sublist.locked(),
         delayed: sublist.delayed(),
-        oldest_put_ms: change.first_ready(sublist)?.and_then(put_time_ms),
-        newest_put_ms: change.last_ready(sublist)?.and_then(put_time_ms),
+        oldest_put_ms: oldest_put_ms(change, sublist)?,
+        newest_put_ms: newest_put_ms(change, sublist)?,
         overflow: match sublist.tier() {
             Tier::Primary => None,
             Tier::Overflow => Some(Overflow::Moved),
             Tier::Restricted => Some(Overflow::Restricted),
         },
     })
+}
+
+/// When the first ready message was put, whether it is in memory or spilled to disk.
+fn oldest_put_ms<'s>(change: &Change<'s>, sublist: Sublist<'s>) -> FacilityResult<Option<u64>> {
+    let first = change.first_ready(sublist)?;
+    if let Some(noted) = change.first_run(sublist)?
+        && first.is_none_or(|first| noted.run.first_rank < first.metadata().order)
+    {
+        return Ok(Some(noted.run.first_put_ms));
+    }
+    Ok(first.and_then(put_time_ms))
+}
+
+/// When the last ready message was put, whether it is in memory or spilled to disk.
+fn newest_put_ms<'s>(change: &Change<'s>, sublist: Sublist<'s>) -> FacilityResult<Option<u64>> {
+    let last = change.last_ready(sublist)?;
+    if let Some(noted) = change.last_run(sublist)?
+        && last.is_none_or(|last| noted.run.last_rank > last.metadata().order)
+    {
+        return Ok(Some(noted.run.last_put_ms));
+    }
+    Ok(last.and_then(put_time_ms))
 }
 
 /// When the message in `entry` was put. An entry that holds only the later part of a long message
@@ -105,10 +164,10 @@ fn structure_status(change: &Change<'_>) -> StructureStatus {
         overflow_used: usage.overflow_bytes,
         overflow_size: usage.overflow_limit_bytes,
         reserved: usage.reserved_bytes,
-        entries_allocated: usage.capacity,
+        entries_allocated: usage.block_capacity,
         entries: usage.blocks,
-        elements_allocated: usage.capacity,
-        elements: usage.elements,
+        elements_allocated: usage.page_capacity,
+        elements: usage.pages,
         log_unflushed: structure.log_tail().saturating_sub(structure.log_flushed()),
         log_since_checkpoint: structure.log_since_checkpoint(),
         connections: structure.connectors().count() as u32,

@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use cf_emulator::{Change, Concurrency, InterestTerms, Waiting};
 
 use super::entries::copy_body;
-use super::read_attempt::{MessageArrival, ReadAttempt};
+use super::read_attempt::{MessageArrival, ReadAttempt, SpillNeed};
 use super::state::Engine;
 use crate::error::{Error, FacilityResult};
 use crate::limits::{INTERESTS, LOCKS, READ_MESSAGES};
@@ -42,6 +42,7 @@ impl Engine {
         // The clock is read only if the first attempt finds nothing.
         let mut wait_start = None;
         loop {
+            self.spill_need = None;
             let mut attempt = ReadAttempt {
                 source: &read.source,
                 count,
@@ -54,15 +55,26 @@ impl Engine {
                 had_met_limit: self.has_met_limit,
                 has_met_limit: false,
                 is_logged: false,
+                spill_need: &mut self.spill_need,
             };
             let queue = self.connector.apply(|change| attempt.run(change))?;
             self.has_met_limit = attempt.has_met_limit;
             if let Some(queue) = queue {
                 self.are_terms_logged |= attempt.is_logged;
                 if self.taken.len() < count && matches!(read.source, ReadSource::Queue(_)) {
+                    self.take_more_from_disk(&read.source, &queue, count)?;
                     self.gather_more(&read.source, count)?;
                 }
-                return self.deliver(queue, messages);
+                self.deliver(queue, messages)?;
+                if self.spill_need.is_some() {
+                    // If this fails, the read that needs the messages tries again, and reports why.
+                    let _ = self.fetch_front(&queue);
+                }
+                return Ok(());
+            }
+            if let Some(SpillNeed::Blocked(queue)) = self.spill_need.take() {
+                self.fetch_for_reader(&queue)?;
+                continue;
             }
             if time_left.is_zero() {
                 return Ok(());
@@ -102,21 +114,7 @@ impl Engine {
             while gap_start.elapsed() < GATHER_GAP {
                 std::thread::yield_now();
             }
-            let mut attempt = ReadAttempt {
-                source,
-                count,
-                will_sleep: false,
-                terms: &self.terms,
-                unlogged_terms: self.unlogged_terms(),
-                taken_earlier: self.taken.len(),
-                record: &mut self.record,
-                taken: &mut self.taken,
-                had_met_limit: false,
-                has_met_limit: false,
-                is_logged: false,
-            };
-            let queue = self.connector.apply(|change| attempt.run(change))?;
-            if queue.is_none() {
+            if !self.take_more(source, count)? {
                 break;
             }
         }
@@ -125,6 +123,45 @@ impl Engine {
             "a read takes no more than it asks for"
         );
         Ok(())
+    }
+
+    /// Goes on taking messages, up to `count`, for as long as the next one is spilled to disk.
+    #[inline]
+    fn take_more_from_disk(
+        &mut self,
+        source: &ReadSource,
+        queue: &QueueName,
+        count: usize,
+    ) -> Result<(), Error> {
+        while matches!(self.spill_need, Some(SpillNeed::Blocked(_))) {
+            if self.fetch_front(queue).is_err() {
+                // The messages that are locked already must be delivered. The next read fails.
+                self.spill_need = None;
+            } else {
+                self.take_more(source, count)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Makes one more attempt of the current read, without waiting. Returns whether it took any.
+    fn take_more(&mut self, source: &ReadSource, count: usize) -> Result<bool, Error> {
+        let mut attempt = ReadAttempt {
+            source,
+            count,
+            will_sleep: false,
+            terms: &self.terms,
+            unlogged_terms: self.unlogged_terms(),
+            taken_earlier: self.taken.len(),
+            record: &mut self.record,
+            taken: &mut self.taken,
+            had_met_limit: false,
+            has_met_limit: false,
+            is_logged: false,
+            spill_need: &mut self.spill_need,
+        };
+        let queue = self.connector.apply(|change| attempt.run(change))?;
+        Ok(queue.is_some())
     }
 
     /// Whether the log must be flushed before the taken messages are shown.

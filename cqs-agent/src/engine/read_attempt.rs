@@ -8,7 +8,7 @@ use cf_emulator::{Body, Change, Entry, MessageMetadata, Place, Purpose, Sublist,
 use sharedq_group::now_ms;
 
 use super::apply::{append_if_room, locked_place};
-use super::entries::{is_handed, queue_of};
+use super::entries::{first_spilled_rank, is_handed, queue_of};
 use crate::error::FacilityResult;
 use crate::limits::{READ_BYTES, capped_ms};
 use crate::model::record::{Operation, ReadFlags, ReaderTermsOp};
@@ -28,6 +28,14 @@ pub(super) enum MessageArrival {
     FromQueue,
     /// A producer of the same system handed the message to the reader while the reader slept.
     Handed,
+}
+
+/// What a read must do about the part of a queue that is spilled to disk.
+pub(super) enum SpillNeed {
+    /// The next message is on disk, so nothing more can be taken until it has been fetched.
+    Blocked(Box<QueueName>),
+    /// The readers are coming near the spilled part, and this one should fetch some of it.
+    ReadAhead,
 }
 
 /// The inputs and the results of one attempt.
@@ -53,6 +61,8 @@ pub(super) struct ReadAttempt<'a> {
     pub(super) has_met_limit: bool,
     /// Set if the locks are in the log. On a full disk they are taken in memory only.
     pub(super) is_logged: bool,
+    /// Set if the attempt meets a spilled part of the queue.
+    pub(super) spill_need: &'a mut Option<SpillNeed>,
 }
 
 impl ReadAttempt<'_> {
@@ -65,6 +75,9 @@ impl ReadAttempt<'_> {
             Operation::ReaderTerms(terms).write_to(self.record);
         }
         self.taken.truncate(self.taken_earlier);
+        if matches!(self.spill_need, Some(SpillNeed::Blocked(_))) {
+            *self.spill_need = None;
+        }
 
         let queue = match self.handed_entry(change)? {
             Some(entry) => {
@@ -86,7 +99,7 @@ impl ReadAttempt<'_> {
         }
         if queue.is_some() {
             self.is_logged = append_if_room(change, self.record, Purpose::Bookkeeping)?;
-        } else if self.will_sleep {
+        } else if self.will_sleep && self.spill_need.is_none() {
             self.register_for_wakeup(change)?;
         }
         Ok(queue)
@@ -128,8 +141,14 @@ impl ReadAttempt<'_> {
         };
         let lengths = self.taken.iter().map(|taken| taken.metadata.len as usize);
         let mut bytes: usize = lengths.sum();
+        let spilled_rank = first_spilled_rank(change, sublist)?;
         while self.taken.len() < self.count && bytes < READ_BYTES {
-            let Some(entry) = change.first_ready(sublist)? else {
+            let first = change.first_ready(sublist)?;
+            let Some(entry) = first.filter(|entry| entry.metadata().order < spilled_rank) else {
+                if sublist.spilled() != 0 {
+                    let queue = QueueName::from_key(sublist.key());
+                    *self.spill_need = Some(SpillNeed::Blocked(Box::new(queue)));
+                }
                 break;
             };
             self.lock(change, entry, MessageArrival::FromQueue)?;
@@ -137,6 +156,13 @@ impl ReadAttempt<'_> {
         }
         if self.taken.len() == self.taken_earlier {
             return Ok(None);
+        }
+        if sublist.spilled() != 0
+            && self.spill_need.is_none()
+            && let Some(last) = self.taken.last()
+            && change.claim_read_ahead(sublist, last.metadata.order)
+        {
+            *self.spill_need = Some(SpillNeed::ReadAhead);
         }
         Ok(Some(QueueName::from_key(sublist.key())))
     }

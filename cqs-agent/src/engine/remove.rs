@@ -1,13 +1,17 @@
 //! Taking messages out of a queue without reading them: purging the queue, deleting messages by id,
 //! and moving messages to another queue.
+//!
+//! A *run* is a part of a queue that is spilled to disk. A purge just drops the runs. To delete or
+//! move a spilled message, its chunk of the run is *fetched* back into memory first. A message's
+//! *rank* orders it in its queue.
 
 use std::collections::HashSet;
 
-use cf_emulator::{Change, Entry, Purpose, Sublist};
+use cf_emulator::{Change, Entry, MessageMetadata, NotedRun, Purpose, Run, Sublist};
 
 use super::apply::{BATCH_SIZE, apply_and_log};
-use super::entries::{collect_all, id_of, unready_entries};
-use super::room::check_transfer;
+use super::entries::{collect_all, run_after, unready_entries};
+use super::room::{QueueFull, check_transfer};
 use super::state::Engine;
 use crate::error::{Error, FacilityResult};
 use crate::model::record::Operation;
@@ -30,14 +34,15 @@ impl Engine {
             };
             let mut entries = unready_entries(change, sublist)?;
             entries.extend(collect_all(change.ready_entries(sublist))?);
-            if entries.is_empty() {
+            let count = entries.len() as u64 + u64::from(sublist.spilled());
+            if count == 0 {
                 return Ok(None);
             }
             // The undo journal may be too small for all these deletes, so the purge is logged
             // first. If this process dies halfway, the shared memory is rebuilt from the log.
             let end = LogPosition(change.append(payload, Purpose::Consume)?);
-            change.finish_logged(|change| delete_in_batches(change, &entries))?;
-            Ok(Some((entries.len() as u64, end)))
+            change.finish_logged(|change| delete_all(change, sublist, &entries))?;
+            Ok(Some((count, end)))
         })?;
         let Some((count, end)) = purged else {
             return Ok(0);
@@ -78,38 +83,29 @@ impl Engine {
         if let Removal::MoveTo(target) = removal {
             target.ensure_not_staging()?;
         }
-        let filter = RemovalFilter {
-            ids: ids.map(|ids| ids.iter().copied().collect()),
-            queued_before: self.log_tail()?,
-        };
+        let mut filter = RemovalFilter::new(ids, self.log_tail()?);
         let mut total = 0;
         let mut log_end = None;
         let mut full_target = None;
-        loop {
-            let count = self.connector.apply(|change| {
-                let Some(sublist) = change.find(from.key())? else {
-                    return Ok(0);
-                };
-                let batch = filter.next_batch(change, sublist)?;
-                if let Removal::MoveTo(target) = removal
-                    && !batch.is_empty()
-                {
-                    full_target = check_transfer(change, sublist, target)?;
+        while filter
+            .ids
+            .as_ref()
+            .is_none_or(|ids| total < ids.len() as u64)
+        {
+            match self.remove_batch(from, &filter, removal)? {
+                RemovalStep::Removed {
+                    count,
+                    log_end: end,
+                } => {
+                    total += count as u64;
+                    log_end = Some(end);
                 }
-                if full_target.is_some() {
-                    return Ok(0);
+                RemovalStep::ReachedRun(run) => self.search_run(from, &run, &mut filter)?,
+                RemovalStep::TargetFull(full) => {
+                    full_target = Some(full);
+                    break;
                 }
-                let purpose = removal.purpose();
-                let batch_end =
-                    apply_and_log(change, &batch, &mut self.record, purpose, |entry| {
-                        removal.operation_for(entry)
-                    })?;
-                log_end = log_end.max(batch_end);
-                Ok(batch.len())
-            })?;
-            total += count as u64;
-            if count < BATCH_SIZE {
-                break;
+                RemovalStep::Finished => break,
             }
         }
         if let Some(end) = log_end {
@@ -120,16 +116,106 @@ impl Engine {
             None => Ok(total),
         }
     }
+
+    /// Removes the first batch of wanted messages that are in memory, up to the first run that has
+    /// not been searched.
+    fn remove_batch(
+        &mut self,
+        from: &QueueName,
+        filter: &RemovalFilter,
+        removal: Removal<'_>,
+    ) -> FacilityResult<RemovalStep> {
+        self.connector.apply(|change| {
+            let Some(sublist) = change.find(from.key())? else {
+                return Ok(RemovalStep::Finished);
+            };
+            let end_rank = filter.queued_before.get();
+            let next_run = run_after(change, sublist, filter.searched_rank)?
+                .filter(|noted| noted.run.first_rank < end_rank);
+            let stop_rank = next_run.map_or(end_rank, |noted| noted.run.first_rank);
+            let batch = filter.next_batch(change, sublist, stop_rank)?;
+            if let Removal::MoveTo(target) = removal
+                && !batch.is_empty()
+            {
+                if let Some(full) = check_transfer(change, sublist, target)? {
+                    return Ok(RemovalStep::TargetFull(full));
+                }
+                let target = change.find_or_make(target.key())?;
+                change.check_budget(target, Purpose::Rearrange)?;
+            }
+            let purpose = removal.purpose();
+            let log_end = apply_and_log(change, &batch, &mut self.record, purpose, |entry| {
+                removal.operation_for(entry)
+            })?;
+            Ok(match log_end {
+                Some(log_end) => RemovalStep::Removed {
+                    count: batch.len(),
+                    log_end,
+                },
+                None => next_run.map_or(RemovalStep::Finished, RemovalStep::ReachedRun),
+            })
+        })
+    }
+
+    /// Fetches the first chunk of a run that has a wanted message, and notes how far the run has
+    /// none.
+    fn search_run(
+        &mut self,
+        queue: &QueueName,
+        noted: &NotedRun,
+        filter: &mut RemovalFilter,
+    ) -> Result<(), Error> {
+        let mut skipped = Run::default();
+        let mut offset = noted.run.start;
+        while offset < noted.run.end {
+            let Some(chunk) = self.read_chunk(queue, noted, offset)? else {
+                return Ok(());
+            };
+            if chunk
+                .messages
+                .iter()
+                .any(|message| filter.wants(&message.metadata))
+            {
+                return self.fetch(queue, noted, skipped, &chunk);
+            }
+            skipped = skipped.joined(chunk.run);
+            offset = chunk.run.end;
+            filter.searched_rank = filter.searched_rank.max(chunk.run.last_rank);
+        }
+        Ok(())
+    }
 }
 
-fn delete_in_batches<'s>(change: &mut Change<'s>, entries: &[Entry<'s>]) -> FacilityResult<()> {
+/// Deletes `entries` and the runs of `sublist`, and commits as it goes.
+fn delete_all<'s>(
+    change: &mut Change<'s>,
+    sublist: Sublist<'s>,
+    entries: &[Entry<'s>],
+) -> FacilityResult<()> {
     for batch in entries.chunks(BATCH_SIZE) {
         for &entry in batch {
             change.delete(entry)?;
         }
         change.save()?;
     }
+    while let Some(run) = change.first_run(sublist)? {
+        change.delete_run(sublist, run)?;
+        change.save()?;
+    }
     Ok(())
+}
+
+/// How one step of a removal has ended.
+enum RemovalStep {
+    /// A batch was removed, and its record ends at this position.
+    Removed {
+        count: usize,
+        log_end: LogPosition,
+    },
+    /// This run comes next, and must be searched.
+    ReachedRun(NotedRun),
+    TargetFull(QueueFull),
+    Finished,
 }
 
 /// What is done with the messages that are taken out of a queue.
@@ -167,30 +253,46 @@ struct RemovalFilter {
     ids: Option<HashSet<MessageId>>,
     /// Messages that joined the queue later are left, so that the removal comes to an end.
     queued_before: LogPosition,
+    /// No spilled message up to this rank is wanted.
+    searched_rank: u64,
 }
 
 impl RemovalFilter {
-    /// The first messages of `sublist` that pass the filter, up to a batch.
+    fn new(ids: Option<&[MessageId]>, queued_before: LogPosition) -> Self {
+        // A message's rank is never below its id, because both are positions in the log.
+        let lowest_id = ids.and_then(|ids| ids.iter().min());
+        Self {
+            ids: ids.map(|ids| ids.iter().copied().collect()),
+            queued_before,
+            searched_rank: lowest_id.map_or(0, |id| id.get().saturating_sub(1)),
+        }
+    }
+
+    fn wants(&self, metadata: &MessageMetadata) -> bool {
+        // A message's `order` is the log position of the operation that put it on its queue.
+        LogPosition(metadata.order) < self.queued_before
+            && self
+                .ids
+                .as_ref()
+                .is_none_or(|ids| ids.contains(&MessageId::of(metadata)))
+    }
+
+    /// The first wanted entries of `sublist` that come before `stop_rank`, up to a batch.
     fn next_batch<'s>(
         &self,
         change: &Change<'s>,
         sublist: Sublist<'s>,
+        stop_rank: u64,
     ) -> FacilityResult<Vec<Entry<'s>>> {
         let mut batch = Vec::new();
         for entry in change.ready_entries(sublist) {
             let entry = entry?;
-            // A message's `order` is the log position of the operation that put it on its queue.
-            if LogPosition(entry.metadata().order) >= self.queued_before {
+            let metadata = entry.metadata();
+            if metadata.order >= stop_rank || batch.len() == BATCH_SIZE {
                 break;
             }
-            if let Some(ids) = &self.ids
-                && !ids.contains(&id_of(entry))
-            {
-                continue;
-            }
-            batch.push(entry);
-            if batch.len() == BATCH_SIZE {
-                break;
+            if self.wants(&metadata) {
+                batch.push(entry);
             }
         }
         Ok(batch)

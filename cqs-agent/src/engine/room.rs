@@ -51,6 +51,12 @@ struct TierBalance {
 }
 
 impl RoomBalance {
+    /// What the commit has added so far.
+    #[inline]
+    pub(super) fn added_units(&self) -> u64 {
+        self.added_units
+    }
+
     /// Call this before an entry of `units` leaves `sublist`.
     #[inline]
     pub(super) fn free(&mut self, sublist: Sublist<'_>, units: u32) {
@@ -67,8 +73,12 @@ impl RoomBalance {
         units: u32,
     ) -> FacilityResult<()> {
         self.added_units += u64::from(units);
+        if change.structure().is_roomy() {
+            return Ok(());
+        }
         // A single message of any size is let into an empty queue, if it fits at all.
-        let is_too_large = sublist.units() > units && change.has_more_than_its_share(sublist);
+        let is_too_large =
+            sublist.units() > units.into() && change.has_more_than_its_share(sublist);
         let has_plenty_of_room = !is_too_large
             && change.is_within_account(sublist)
             && !change.structure().has_overflowed();

@@ -23,6 +23,9 @@ impl Engine {
         bytes: &[u8],
         is_consuming: bool,
     ) -> Result<MessageId, Error> {
+        if bytes.is_empty() {
+            return Err(not_staged_error());
+        }
         let logged_bytes = if flags.is_recoverable() { bytes } else { &[] };
         let operation = Operation::Stage {
             id,
@@ -39,23 +42,20 @@ impl Engine {
             Purpose::Produce
         };
         let staged_id = self.connector.apply(|change| {
-            let entry = match id {
-                Some(id) => find_staged(change, id)?,
-                None => {
-                    let record_position = LogPosition(change.next_position(record_len));
-                    let new_id = MessageId::created_at(operation_position(record_position, 0));
-                    Some(change.begin_staging(new_id.get())?)
-                }
+            let entry = if let Some(id) = id {
+                let Some(entry) = find_staged(change, id)? else {
+                    return Ok(None);
+                };
+                change.extend(entry, bytes)?;
+                entry
+            } else {
+                let record_position = LogPosition(change.next_position(record_len));
+                let new_id = MessageId::created_at(operation_position(record_position, 0));
+                change.begin_staging(new_id.get(), bytes)?
             };
-            if let Some(entry) = entry
-                && change.extend(entry, bytes)?
-            {
-                change.check_room(purpose)?;
-                change.append(payload, purpose)?;
-                return Ok(Some(id_of(entry)));
-            }
-            change.undo()?;
-            Ok(None)
+            change.check_room(purpose)?;
+            change.append(payload, purpose)?;
+            Ok(Some(id_of(entry)))
         })?;
         staged_id.ok_or_else(not_staged_error)
     }

@@ -6,11 +6,11 @@
 
 use std::sync::Arc;
 
-use cf_emulator::{Connector, ConnectorIdentity, Profile, Purpose, Structure};
+use cf_emulator::{Connector, ConnectorIdentity, Profile, Purpose, Structure, SublistKey};
 
 use super::apply::append_if_room;
 use super::browse_cursor::BrowseCursor;
-use super::read_attempt::TakenMessage;
+use super::read_attempt::{SpillNeed, TakenMessage};
 use crate::error::Error;
 use crate::model::record::{LogEvent, Operation, ReaderTermsOp};
 use crate::model::{ConnectionTerms, LogPosition};
@@ -30,6 +30,10 @@ pub(crate) struct Engine {
     pub(super) taken: Vec<TakenMessage>,
     /// Whether the last read met a queue that limits how many readers work on it at once.
     pub(super) has_met_limit: bool,
+    /// What the current read must do about a part of its queue that is spilled to disk.
+    pub(super) spill_need: Option<SpillNeed>,
+    /// The queue at which the next partial query starts.
+    pub(super) next_queried: Option<SublistKey>,
     /// Where the last browse stopped.
     pub(super) browse_cursor: Option<BrowseCursor>,
     /// How far a commit that did not wait for the disk would have had the log flushed.
@@ -70,6 +74,8 @@ impl Engine {
             record: Vec::new(),
             taken: Vec::new(),
             has_met_limit: false,
+            spill_need: None,
+            next_queried: None,
             browse_cursor: None,
             skipped_flush: None,
         }

@@ -29,6 +29,7 @@ impl Engine {
     pub(crate) fn run_timers(&mut self, longest_sleep: Duration) -> Result<Duration, Error> {
         let sleep_time = self.connector.apply(|change| {
             let now = now_ms();
+            change.cascade_timers(now)?;
             let due = change.due_entries(now, DELAYS_PER_STEP)?;
             if !due.is_empty() {
                 Disposition::Return.apply(change, &due, &mut self.record)?;

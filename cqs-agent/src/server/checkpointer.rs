@@ -34,6 +34,10 @@ const LOG_TO_QUEUED_RATIO: u64 = 2;
 /// work the ratio is at most three.
 const STORED_TO_THRESHOLD_RATIO: u64 = 4;
 
+/// Spill files that have been consumed are worth a structure checkpoint, which deletes them, at
+/// most this often.
+const SPILL_CLEANUP_INTERVAL: Duration = Duration::from_secs(3);
+
 /// Takes checkpoints until `structure` is given up.
 pub(super) fn run_checkpointer(server: &QueueServerContext, structure: &Arc<Structure>) {
     let Ok(engine) = server.connect(structure) else {
@@ -46,6 +50,9 @@ pub(super) fn run_checkpointer(server: &QueueServerContext, structure: &Arc<Stru
         at_last_system_checkpoint: None,
         next_review: Instant::now(),
         has_failed: false,
+        last_checkpoint: Instant::now(),
+        dropped_at_last_checkpoint: 0,
+        unused_spill_bytes: 0,
     };
     while structure.ensure_in_use().is_ok() {
         match checkpointer.take_due_checkpoints() {
@@ -71,6 +78,11 @@ struct Checkpointer<'a> {
     next_review: Instant,
     /// Whether a checkpoint has failed since the last structure checkpoint that succeeded.
     has_failed: bool,
+    last_checkpoint: Instant,
+    /// How much of the spill files had been read back or purged, at the last structure checkpoint.
+    dropped_at_last_checkpoint: u64,
+    /// The size of the unused spill files that the last structure checkpoint had to leave.
+    unused_spill_bytes: u64,
 }
 
 impl Checkpointer<'_> {
@@ -117,7 +129,17 @@ impl Checkpointer<'_> {
             .checkpoint_after_bytes
             .max(LOG_TO_QUEUED_RATIO * queued_bytes);
         let is_review_time = Instant::now() >= self.next_review;
-        if structure.log_since_checkpoint() >= threshold_bytes {
+        // A recovery reads the spill files that were read back since the checkpoint, as well as the
+        // log.
+        let dropped_bytes = structure
+            .spill_usage()
+            .dropped_bytes
+            .saturating_sub(self.dropped_at_last_checkpoint);
+        if structure
+            .log_since_checkpoint()
+            .saturating_add(dropped_bytes)
+            >= threshold_bytes
+        {
             // After a failure, the next attempt waits for the review.
             return Ok(is_review_time || !self.has_failed);
         }
@@ -125,6 +147,13 @@ impl Checkpointer<'_> {
             return Ok(false);
         }
         self.next_review = Instant::now() + POLL_INTERVAL;
+        let unused_bytes = self.unused_spill_bytes.saturating_add(dropped_bytes);
+        let is_disk_full = structure.is_log_full() || structure.spill_refusal().is_some();
+        let is_cleanup_time = self.last_checkpoint.elapsed() >= SPILL_CLEANUP_INTERVAL;
+        if unused_bytes != 0 && (is_disk_full || (is_cleanup_time && unused_bytes >= queued_bytes))
+        {
+            return Ok(true);
+        }
         let stored = stored_size(structure.store(), LogPosition(structure.log_tail()))?;
         // On a full disk a checkpoint is worth taking whenever it lets a log file be used again.
         let frees_a_log_file = structure.is_log_full() && stored.log_bytes > settings.log_bytes;
@@ -133,11 +162,17 @@ impl Checkpointer<'_> {
     }
 
     fn take_structure_checkpoint(&mut self) -> Result<(), Error> {
+        let previous_origin = LogPosition(self.engine.structure().checkpoint_origin());
+        let dropped_bytes = self.engine.structure().spill_usage().dropped_bytes;
         let position = self.engine.flush()?;
-        let count = take_checkpoint(self.engine.structure(), position)?;
+        let summary = take_checkpoint(self.engine.structure(), position, previous_origin)?;
+        self.last_checkpoint = Instant::now();
+        self.dropped_at_last_checkpoint = dropped_bytes;
+        self.unused_spill_bytes = summary.unused_spill_bytes;
         self.has_failed = false;
         self.server.exits.structure_event("checkpoint");
         self.engine.structure().request_system_checkpoints();
+        let count = summary.message_count;
         let text = format!("{count} messages, as of position {position:x}");
         self.engine
             .log_event(LogEvent::StructureCheckpoint, &text)?;

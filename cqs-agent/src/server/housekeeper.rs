@@ -14,6 +14,7 @@ use sharedq_group::structure_threads::OnReady;
 use super::checkpointer::{run_checkpointer, take_system_checkpoint};
 use super::context::QueueServerContext;
 use super::master_duties::MasterDuties;
+use super::spiller::run_spiller;
 use super::start_kind::{ServerStartKind, choose_start_kind};
 use super::stop_checkpoint::{is_checkpoint_wanted_at_stop, withdraw_request};
 use crate::engine::{Engine, HeldDestination};
@@ -106,12 +107,16 @@ impl<'a> Housekeeper<'a> {
         Ok(())
     }
 
-    /// Lets clients into `structure`, and starts the thread that takes its checkpoints.
+    /// Lets clients into `structure`, and starts the threads that take its checkpoints and spill
+    /// its long queues.
     fn open_to_clients(&mut self, structure: Arc<Structure>) -> Result<(), Error> {
         self.server.publish(&structure);
         (self.on_ready)()?;
-        let server = Arc::clone(self.server);
-        std::thread::spawn(move || run_checkpointer(&server, &structure));
+        for work in [run_checkpointer, run_spiller] {
+            let server = Arc::clone(self.server);
+            let structure = Arc::clone(&structure);
+            std::thread::spawn(move || work(&server, &structure));
+        }
         Ok(())
     }
 

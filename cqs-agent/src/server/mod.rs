@@ -1,9 +1,10 @@
 //! The queue server's process.
 //!
-//! For each structure, which is one segment of shared memory with queues in it, the server runs a
-//! housekeeper thread and a checkpointer thread. A client on the SVC (supervisor call) path sends
-//! its requests over a socket, and gets one more thread. A client on the XM (cross-memory) path is
-//! only let in: it then works on the shared memory itself, and needs nothing more of this process.
+//! For each structure, which is one segment of shared memory with queues in it, the server runs
+//! three threads: a housekeeper, a checkpointer and a spiller. A client on the SVC (supervisor
+//! call) path sends its requests over a socket, and gets one more thread. A client on the XM
+//! (cross-memory) path is only let in: it then works on the shared memory itself, and needs nothing
+//! more of this process.
 //!
 //! One running copy of sharedq may have several queue servers. Some duties are done by only one of
 //! them at a time, which IBM calls the master. The others stand by to take over.
@@ -17,6 +18,7 @@
 //! | `start_kind` | choosing a warm or a cold start, with the operator if need be |
 //! | `stop_checkpoint` | an operator's request for a checkpoint at the next stop |
 //! | `checkpointer` | deciding when checkpoints are due, and taking them |
+//! | `spiller` | keeping the queues within their memory budget |
 //! | `admission` | letting a client in, on the XM or the SVC path |
 //! | `client_thread` | serving one client |
 //! | `validator` | checking the requests of an SVC client |
@@ -35,6 +37,7 @@ pub mod guests;
 mod housekeeper;
 mod master_duties;
 mod process;
+mod spiller;
 mod start_kind;
 mod stop_checkpoint;
 mod validator;
