@@ -1,12 +1,13 @@
 //! Copying a store, the folder of the log and the checkpoints, while sharedq may be running on it.
 //!
 //! The files are not copied as they are. The queues are replayed up to one position of the log, and
-//! written out as the checkpoints of a new store.
+//! written out as the checkpoints of a new store. Of the spill files, only the parts that are still
+//! queued are copied.
 
 use std::sync::Arc;
 
-use cf_emulator::Store;
 use cf_emulator::log::Log;
+use cf_emulator::{Run, Store};
 use sharedq_group::Home;
 
 use super::data_set_writer::write_both_data_sets;
@@ -14,6 +15,7 @@ use super::replay::PinnedFiles;
 use super::store_access::{flush_live_log, open_store};
 use crate::error::Error;
 use crate::model::LogPosition;
+use crate::spill_file::copy_runs;
 
 /// Creates a store in `target`, which must have none yet, with all that `home` has committed up to
 /// one instant during this call. Returns how many messages were copied, which leaves out the
@@ -37,8 +39,11 @@ pub fn back_up(home: &Home, target: &Home) -> Result<u64, Error> {
         // The copy's log goes on from the original's end, so that later messages get new ids.
         let copy_log = Log::open(&copy, LogPosition::START.get())?;
         let start = LogPosition(copy_log.start_empty_epoch(replayed.end)?);
-        write_both_data_sets(&copy, &replayed.image, start)?;
-        Ok(replayed.image.recoverable_messages().count())
+        let image = &replayed.image;
+        let runs: Vec<Run> = image.live_runs().map(|each| each.run).collect();
+        copy_runs(&store, &copy, &runs)?;
+        write_both_data_sets(&copy, image, start)?;
+        Ok(image.recoverable_messages().count() as u64 + image.spilled_count())
     })?;
-    Ok(message_count as u64)
+    Ok(message_count)
 }

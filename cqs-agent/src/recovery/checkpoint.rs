@@ -4,83 +4,142 @@
 //! the queues' shared memory, is not read, so clients go on working meanwhile. Replaying those
 //! files gives an *image* of the queues. Checkpoints alternate between two files, or *data sets*,
 //! in the *store*: the folder that also has the log.
+//!
+//! Messages that are spilled to disk stay in their spill files, and a checkpoint only names them. A
+//! spill file is deleted once neither checkpoint needs it.
 
+use std::collections::HashSet;
 use std::io;
 
-use cf_emulator::disk::{self, DiskFile};
+use cf_emulator::disk::{self};
 use cf_emulator::log::Log;
 use cf_emulator::{Error, Store, Structure};
 use nix::errno::Errno;
 use shm_layout::crash_point;
 
+use super::ballast::{BALLAST, reset_ballast};
 use super::data_set::{DATA_SET_NAMES, RecoveryDataSet};
 use super::data_set_writer::{max_data_set_bytes, write_data_set};
 use super::image::QueueImage;
 use super::replay::{Replayed, replay};
 use crate::error::FacilityResult;
 use crate::model::LogPosition;
+use crate::spill_file::{delete_unused_files, file_path, list_files};
 
-/// A file that only takes up room. It is deleted when a checkpoint finds the disk full.
-const BALLAST: &str = "ballast";
-const BALLAST_BYTES: u64 = 1 << 20;
+/// What a checkpoint has done.
+pub(crate) struct CheckpointSummary {
+    /// How many messages the checkpoint holds or names.
+    pub(crate) message_count: u64,
+    /// The size of the spill files that hold no queued message, and that could not be deleted yet.
+    pub(crate) unused_spill_bytes: u64,
+}
 
-/// Takes a checkpoint at `position`, up to which the log must be on disk. Returns how many messages
-/// the checkpoint holds.
+/// Takes a checkpoint at `position`, up to which the log must be on disk.
+///
+/// `previous_origin` is the structure's [`checkpoint_origin`](Structure::checkpoint_origin) from
+/// before `position` was chosen. The log after `position` names no new spill file with a lower
+/// number.
 pub(crate) fn take_checkpoint(
     structure: &Structure,
     position: LogPosition,
-) -> FacilityResult<usize> {
+    previous_origin: LogPosition,
+) -> FacilityResult<CheckpointSummary> {
     let store = structure.store();
     let _checkpoint_lock = store.lock_checkpoints()?;
     // If other shared memory has been loaded meanwhile, `position` no longer means anything.
     structure.ensure_in_use()?;
-    let (message_count, base_position) = replay(store, Some(position), |replayed| {
-        write_over_older_checkpoint(structure, &replayed, position)?;
-        Ok((replayed.image.messages().count(), replayed.base_position))
+    let summary = replay(store, Some(position), |replayed| {
+        let target = CheckpointTarget::new(structure, &replayed, previous_origin);
+        target.write(position)?;
+        crash_point();
+        // The log is kept from the previous checkpoint on, in case the new checkpoint gets damaged.
+        structure.note_checkpoint(position.get(), replayed.base_position.get());
+        target.delete_spill_files_of_older()?;
+        Ok(CheckpointSummary {
+            message_count: replayed.image.message_count(),
+            unused_spill_bytes: unused_spill_bytes(store, &replayed.image)?,
+        })
     })?;
-    crash_point();
-    // The log is kept from the previous checkpoint on, in case the new checkpoint gets damaged.
-    structure.note_checkpoint(position.get(), base_position.get());
-    create_ballast(structure);
-    Ok(message_count)
+    reset_ballast(structure);
+    Ok(summary)
 }
 
-/// Writes the image to the checkpoint file that the replay did not start from.
-fn write_over_older_checkpoint(
-    structure: &Structure,
-    replayed: &Replayed<'_>,
-    position: LogPosition,
-) -> FacilityResult<()> {
-    let [first, second] = DATA_SET_NAMES;
-    let target = if replayed.base_name == Some(first) {
-        second
-    } else {
-        first
-    };
-    crash_point();
-    match write_if_room(structure, target, &replayed.image, position) {
-        Err(Error::Full(_)) => {
-            free_disk_space(structure, target, replayed.base_position)?;
-            write_if_room(structure, target, &replayed.image, position)
+/// The size of the spill files in which `image` has no message.
+pub(super) fn unused_spill_bytes(store: &Store, image: &QueueImage<'_>) -> FacilityResult<u64> {
+    let live_files: HashSet<u64> = image.live_runs().map(|each| each.run.file).collect();
+    let mut bytes = 0;
+    for number in list_files(store)? {
+        if !live_files.contains(&number) {
+            bytes += file_path(store, number)
+                .metadata()
+                .map_or(0, |file| file.len());
         }
-        written => written,
     }
+    Ok(bytes)
 }
 
-/// Deletes the ballast and the checkpoint `target`, which was about to be replaced anyway, and
-/// gives up the log before `base_position`, which only that checkpoint needed.
-fn free_disk_space(
-    structure: &Structure,
-    target: &str,
-    base_position: LogPosition,
-) -> FacilityResult<()> {
-    for name in [BALLAST, target] {
-        let path = structure.store().path(name);
-        disk::remove(&path).map_err(Error::io("remove", &path))?;
+/// The older of the two checkpoint files, which the new checkpoint replaces.
+struct CheckpointTarget<'a> {
+    structure: &'a Structure,
+    name: &'static str,
+    /// The replay from the newer file, which is called the base.
+    replayed: &'a Replayed<'a>,
+    /// A spill file with this number or a higher one may be about to be used.
+    first_kept_file: u64,
+}
+
+impl<'a> CheckpointTarget<'a> {
+    fn new(
+        structure: &'a Structure,
+        replayed: &'a Replayed<'a>,
+        previous_origin: LogPosition,
+    ) -> Self {
+        let [first, second] = DATA_SET_NAMES;
+        Self {
+            structure,
+            name: if replayed.base_name == Some(first) {
+                second
+            } else {
+                first
+            },
+            replayed,
+            first_kept_file: previous_origin.min(replayed.base_position).get(),
+        }
     }
-    // There is no new checkpoint to note yet.
-    structure.note_checkpoint(LogPosition::START.get(), base_position.get());
-    Ok(())
+
+    fn write(&self, position: LogPosition) -> FacilityResult<()> {
+        crash_point();
+        let image = &self.replayed.image;
+        match write_if_room(self.structure, self.name, image, position) {
+            Err(Error::Full(_)) => {
+                self.free_disk_space()?;
+                write_if_room(self.structure, self.name, image, position)
+            }
+            written => written,
+        }
+    }
+
+    /// Deletes the ballast and this file, which was about to be replaced anyway, and gives up the
+    /// log and the spill files that only this file needed.
+    fn free_disk_space(&self) -> FacilityResult<()> {
+        for name in [BALLAST, self.name] {
+            let path = self.structure.store().path(name);
+            disk::remove(&path).map_err(Error::io("remove", &path))?;
+        }
+        // There is no new checkpoint to note yet.
+        let base_position = self.replayed.base_position;
+        self.structure
+            .note_checkpoint(LogPosition::START.get(), base_position.get());
+        self.delete_spill_files_of_older()
+    }
+
+    /// Deletes the spill files that a recovery from the base does not need.
+    fn delete_spill_files_of_older(&self) -> FacilityResult<()> {
+        let files_used = &self.replayed.image.runs.files_used;
+        delete_unused_files(self.structure.store(), |number| {
+            number < self.first_kept_file && !files_used.contains(&number)
+        })
+    }
 }
 
 /// Writes the checkpoint file `name`, unless the file could take room that the log needs.
@@ -97,22 +156,6 @@ fn write_if_room(
             .map_err(Error::io("write the checkpoint", &path));
     }
     write_data_set(store, name, image, position)
-}
-
-/// Creates the ballast file if it is missing and the disk has room for it.
-pub(super) fn create_ballast(structure: &Structure) {
-    let path = structure.store().path(BALLAST);
-    let exists = path
-        .metadata()
-        .is_ok_and(|file| file.len() == BALLAST_BYTES);
-    if exists || !structure.can_afford_file(BALLAST_BYTES) {
-        return;
-    }
-    let created = DiskFile::create(&path).and_then(|file| file.allocate(BALLAST_BYTES));
-    if created.is_err() {
-        // A part of the file would only take room from the log.
-        let _ = disk::remove(&path);
-    }
 }
 
 /// How much of the disk a store takes.

@@ -16,6 +16,7 @@ use sharedq_group::now_ms;
 
 use super::data_set::DATA_SET_NAMES;
 use super::image::QueueImage;
+use super::image_runs::ImageRun;
 use crate::error::FacilityResult;
 use crate::model::LogPosition;
 use crate::model::record::{Operation, PutFlags, StoreValueOp};
@@ -42,8 +43,11 @@ pub(super) fn max_data_set_bytes(image: &QueueImage<'_>) -> u64 {
     for piece in image.staged.values().flatten() {
         bytes += piece.len() as u64 + OPERATION_BYTES;
     }
-    let operations =
-        image.messages().count() + image.values.len() + image.readers.len() + POSITION_RECORDS;
+    let operations = image.messages().count()
+        + image.live_runs().count()
+        + image.values.len()
+        + image.readers.len()
+        + POSITION_RECORDS;
     bytes + operations as u64 * OPERATION_BYTES
 }
 
@@ -107,12 +111,23 @@ impl DataSetWriter<'_> {
     fn write_image(&mut self, image: &QueueImage<'_>) -> io::Result<()> {
         let now = now_ms();
         let mut scratch = Vec::new();
-        for message in image.messages() {
+        // A recovery is fastest if the messages come in the order of their ids.
+        let mut messages: Vec<_> = image.messages().collect();
+        messages.sort_by_key(|message| message.id());
+        for message in messages {
             self.add(Operation::Restore {
                 metadata: message.metadata,
                 state: message.state,
                 queue: message.queue,
                 body: message.body(&mut scratch),
+            })?;
+        }
+        for ImageRun { queue, run } in image.live_runs() {
+            self.add(Operation::Spill {
+                queue,
+                run,
+                is_joined: false,
+                ids: &[],
             })?;
         }
         for (&id, pieces) in &image.staged {

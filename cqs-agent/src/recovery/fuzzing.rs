@@ -3,7 +3,8 @@
 use cf_emulator::log::Strictness;
 use cf_emulator::log::frame::Record;
 
-use super::image::{ImageMessage, QueueImage};
+use super::image::QueueImage;
+use super::image_messages::ImageMessage;
 use crate::model::MessageId;
 use crate::model::record::Operations;
 
@@ -50,7 +51,8 @@ fn check_messages(image: &mut QueueImage<'_>) {
         let body = message.body(&mut scratch);
         assert_eq!(body.len(), message.metadata.len as usize);
     }
-    let ids: Vec<MessageId> = image.messages().map(ImageMessage::id).collect();
+    let mut ids: Vec<MessageId> = image.messages().map(ImageMessage::id).collect();
+    ids.sort();
     assert!(
         ids.is_sorted_by(|earlier, later| earlier < later),
         "no two messages share an id"

@@ -25,7 +25,7 @@ const STRUCTURE_REBUILD: u8 = 0x43;
 
 /// The code of each type of operation, with the word that users see. Where IBM has a log record
 /// type for the same thing, the code is that type.
-pub const RECORD_TYPES: [(u8, &str); 18] = [
+pub const RECORD_TYPES: [(u8, &str); 20] = [
     (0x03, "connect"),
     (0x04, "disconnect"),
     (0x05, "unstage"),
@@ -43,6 +43,8 @@ pub const RECORD_TYPES: [(u8, &str); 18] = [
     (0x42, "structure-checkpoint"),
     (STRUCTURE_REBUILD, "rebuild"),
     (0x44, "overflow"),
+    (0x45, "spill"),
+    (0x46, "fetch"),
     (0x60, "statistics"),
 ];
 
@@ -100,6 +102,7 @@ pub fn read_log(
     let log = files.log_from(start.position);
     // The image will borrow from `log`, so it moves to a variable that is dropped before `log`.
     let mut image = start.image;
+    image.store = Some(store);
     let scanned = log.scan(until.map(LogPosition::get), Strictness::Strict, |record| {
         for entry in describe_record(record, &mut image) {
             if visit(entry).is_break() {
@@ -177,7 +180,10 @@ fn describe_record<'a>(record: Record<'a>, image: &mut QueueImage<'a>) -> Vec<Lo
         if entry.queue.is_none() {
             add_queue_and_unit(&mut entry, id, image);
         }
-        if let Operation::Purge { queue } = operation {
+        if let Operation::Purge { queue }
+        | Operation::Spill { queue, .. }
+        | Operation::Fetch { queue, .. } = operation
+        {
             entry.queue = Some(QueueName::from_logged(queue));
         }
         entries.push(entry);
@@ -237,6 +243,10 @@ fn detail_of(operation: &Operation<'_>) -> String {
             Some(_) => format!("set to {}", store.value),
             None => "forgotten".into(),
         },
+        Operation::Spill { run, .. } => format!("{} messages to file {:x}", run.count, run.file),
+        Operation::Fetch { taken, .. } => {
+            format!("{} messages from file {:x}", taken.count, taken.file)
+        }
         Operation::Event { text, .. } => text.escape_ascii().to_string(),
         Operation::Read { .. }
         | Operation::Unstage { .. }

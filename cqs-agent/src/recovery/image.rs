@@ -1,26 +1,27 @@
 //! An image of the queues: the messages and stored values that a series of log or checkpoint
-//! records leaves behind. The bytes of the messages stay in the mapped files, and are only
-//! borrowed.
+//! records leaves behind.
 //!
 //! A *stored value* is a number that is kept under a key. *Staged* pieces are the later parts of a
-//! long message, logged ahead of its put. A *salvage* is a recovery that passes over damage.
+//! long message, logged ahead of its put. A *run* is a part of a queue that is spilled to disk, and
+//! to *fetch* is to bring a chunk of it back. A *salvage* is a recovery that passes over damage.
 
 use std::collections::HashMap;
+use std::rc::Rc;
+use std::sync::Arc;
 
 use cf_emulator::log::Strictness;
 use cf_emulator::log::frame::{Record, RecordKind};
-use cf_emulator::{ConnectorId, Error, MessageMetadata, ValueKey};
+use cf_emulator::{ConnectorId, Error, Run, Store, ValueKey};
 
+use super::image_messages::{ImageBody, ImageMessage, MessageTable};
+use super::image_runs::{ImageRun, RunTable};
 use crate::error::FacilityResult;
 use crate::model::record::{
     LoggedState, Operation, Operations, PutOp, ReadFlags, ReaderTermsOp, StoreValueOp,
     operation_position,
 };
-use crate::model::{LogPosition, MessageId, is_recoverable};
-
-/// The gaps that deleted messages leave are closed once there are this many, and half as many as
-/// there are messages. An image thus takes memory for what is queued, not for all that was logged.
-const MIN_GAPS_TO_CLOSE: usize = 4096;
+use crate::model::{LogPosition, MessageId};
+use crate::spill_file::Chunk;
 
 /// A number that is stored under a key.
 #[derive(Clone, Copy)]
@@ -32,63 +33,35 @@ pub(super) struct ImageValue<'a> {
     pub(super) charged_queue: Option<&'a [u8]>,
 }
 
-/// One message of an image.
-pub(super) struct ImageMessage<'a> {
-    pub(super) metadata: MessageMetadata,
-    pub(super) state: LoggedState,
-    pub(super) queue: &'a [u8],
-    /// The first bytes of the message.
-    head: &'a [u8],
-    /// The rest of a long message, as it was staged.
-    pieces: Vec<&'a [u8]>,
+/// Why an operation cannot be applied.
+pub(super) enum ReplayFault {
+    /// The operation contradicts those before it. For example, it deletes an unknown message.
+    Inconsistent,
+    /// The spill file from which the operation fetches messages cannot be read.
+    Unreadable(Box<Error>),
 }
 
-impl ImageMessage<'_> {
-    pub(super) fn id(&self) -> MessageId {
-        MessageId::of(&self.metadata)
-    }
-
-    pub(super) fn is_recoverable(&self) -> bool {
-        is_recoverable(&self.metadata)
-    }
-
-    /// The message's bytes, joined in `scratch` if they are in pieces. The log has no bytes for a
-    /// nonrecoverable message.
-    pub(super) fn body<'b>(&'b self, scratch: &'b mut Vec<u8>) -> &'b [u8] {
-        if self.pieces.is_empty() {
-            return self.head;
-        }
-        scratch.clear();
-        scratch.extend_from_slice(self.head);
-        for piece in &self.pieces {
-            scratch.extend_from_slice(piece);
-        }
-        scratch
-    }
-
-    /// Whether the message has as many bytes as its metadata says.
-    #[inline]
-    fn is_whole(&self) -> bool {
-        let pieces_len: usize = self.pieces.iter().map(|piece| piece.len()).sum();
-        self.head.len() + pieces_len == self.metadata.len as usize
+/// Fails unless an operation has been found to fit.
+#[inline]
+fn require(is_consistent: bool) -> Result<(), ReplayFault> {
+    if is_consistent {
+        Ok(())
+    } else {
+        Err(ReplayFault::Inconsistent)
     }
 }
-
-/// An operation contradicts the operations before it. For example, it deletes an unknown message.
-pub(super) struct InconsistentOperation;
 
 /// The queues, as of the last record that was applied.
 #[derive(Default)]
 pub(super) struct QueueImage<'a> {
-    /// The id of each element of `messages`. Records bring messages in the order of their ids, so
-    /// this stays sorted.
-    ids: Vec<MessageId>,
-    /// A deleted message leaves a `None` here, which is called a gap.
-    messages: Vec<Option<ImageMessage<'a>>>,
-    gap_count: usize,
-    /// The index that the last search found. The next search is mostly for the same message or for
-    /// the message after it.
-    last_found: usize,
+    /// The messages that were in memory, and the runs. Both still have what has been purged.
+    messages: MessageTable<'a>,
+    pub(super) runs: RunTable<'a>,
+    /// Where each queue was last purged. Whatever joined the queue before that has gone, so a
+    /// purge needs no search for its messages.
+    purged_at: HashMap<&'a [u8], LogPosition>,
+    /// The store whose spill files a fetch reads. Checkpoints have no fetches, and need none.
+    pub(super) store: Option<Arc<Store>>,
     /// The pieces of long messages that have been staged, and that no put has used yet.
     pub(super) staged: HashMap<MessageId, Vec<&'a [u8]>>,
     pub(super) values: HashMap<&'a ValueKey, ImageValue<'a>>,
@@ -102,12 +75,40 @@ pub(super) struct QueueImage<'a> {
 }
 
 impl<'a> QueueImage<'a> {
-    /// The messages in the order of their ids.
+    /// The messages that are not spilled, in no particular order.
     pub(super) fn messages(&self) -> impl Iterator<Item = &ImageMessage<'a>> {
-        self.messages.iter().flatten()
+        let is_queued =
+            |message: &&ImageMessage<'a>| !self.is_purged(message.queue, message.metadata.order);
+        self.messages.iter().filter(is_queued)
     }
 
-    /// The messages whose bytes are stored, in the order of their ids.
+    /// The runs, in the order of their files and offsets.
+    pub(super) fn live_runs(&self) -> impl Iterator<Item = ImageRun<'a>> {
+        self.runs
+            .iter()
+            .filter(|each| !self.is_purged(each.queue, each.run.last_rank))
+    }
+
+    /// How many messages the runs have.
+    pub(super) fn spilled_count(&self) -> u64 {
+        self.live_runs().map(|each| u64::from(each.run.count)).sum()
+    }
+
+    /// How many messages there are, spilled or not.
+    pub(super) fn message_count(&self) -> u64 {
+        self.messages().count() as u64 + self.spilled_count()
+    }
+
+    #[inline]
+    fn is_purged(&self, queue: &[u8], rank: u64) -> bool {
+        !self.purged_at.is_empty()
+            && self
+                .purged_at
+                .get(queue)
+                .is_some_and(|&purge| LogPosition(rank) < purge)
+    }
+
+    /// Those of the messages whose bytes are stored.
     pub(super) fn recoverable_messages(&self) -> impl Iterator<Item = &ImageMessage<'a>> {
         self.messages().filter(|message| message.is_recoverable())
     }
@@ -125,22 +126,13 @@ impl<'a> QueueImage<'a> {
         values.filter(move |value| value.expires_ms > now_ms)
     }
 
-    /// Finds a message by its id.
+    /// Finds a message by its id, unless the message is spilled or purged.
     pub(super) fn find(&mut self, id: MessageId) -> Option<&mut ImageMessage<'a>> {
-        let index = self.index_of(id)?;
-        self.messages[index].as_mut()
-    }
-
-    fn index_of(&mut self, id: MessageId) -> Option<usize> {
-        let newest = self.ids.len().checked_sub(1)?;
-        for likely in [self.last_found, self.last_found + 1, newest] {
-            if self.ids.get(likely) == Some(&id) {
-                self.last_found = likely;
-                return Some(likely);
-            }
-        }
-        self.last_found = self.ids.binary_search(&id).ok()?;
-        Some(self.last_found)
+        let message = self.messages.find(id)?;
+        let purge = self.purged_at.get(message.queue);
+        purge
+            .is_none_or(|&purge| LogPosition(message.metadata.order) > purge)
+            .then_some(message)
     }
 
     /// Applies a record of the log or of a checkpoint. With [`Strictness::Salvage`] this never
@@ -163,8 +155,12 @@ impl<'a> QueueImage<'a> {
                 break;
             };
             let position = operation_position(LogPosition(record.position), index);
-            if self.apply(operation, position, record.system).is_err() {
-                skipped += 1;
+            match self.apply(operation, position, record.system) {
+                Ok(()) => {}
+                Err(ReplayFault::Unreadable(error)) if strictness == Strictness::Strict => {
+                    return Err(*error);
+                }
+                Err(_) => skipped += 1,
             }
         }
         if operations.is_malformed() {
@@ -189,7 +185,7 @@ impl<'a> QueueImage<'a> {
         operation: Operation<'a>,
         position: LogPosition,
         system: [u8; 8],
-    ) -> Result<(), InconsistentOperation> {
+    ) -> Result<(), ReplayFault> {
         self.has_message_changes |= changes_a_message(&operation);
         match operation {
             Operation::Put(put) => self.put(&put, position)?,
@@ -202,8 +198,7 @@ impl<'a> QueueImage<'a> {
                 metadata,
                 state,
                 queue,
-                head: body,
-                pieces: Vec::new(),
+                bytes: ImageBody::Whole(body),
             })?,
             Operation::Stage { id, bytes, .. } => {
                 let id = id.unwrap_or(MessageId::created_at(position));
@@ -218,7 +213,7 @@ impl<'a> QueueImage<'a> {
                 flags,
                 until_ms,
             } => {
-                let message = self.find(id).ok_or(InconsistentOperation)?;
+                let message = self.find(id).ok_or(ReplayFault::Inconsistent)?;
                 if !flags.contains(ReadFlags::ADOPTED) {
                     message.metadata.deliveries = message.metadata.deliveries.saturating_add(1);
                 }
@@ -229,14 +224,14 @@ impl<'a> QueueImage<'a> {
                     until_ms,
                 };
             }
-            Operation::Delete { id, .. } => self.delete(id)?,
+            Operation::Delete { id, .. } => require(self.messages.remove(id))?,
             Operation::Move {
                 id,
                 failures,
                 queue,
                 ..
             } => {
-                let message = self.find(id).ok_or(InconsistentOperation)?;
+                let message = self.find(id).ok_or(ReplayFault::Inconsistent)?;
                 message.metadata.order = position.get();
                 message.metadata.failures = failures;
                 message.queue = queue;
@@ -248,17 +243,30 @@ impl<'a> QueueImage<'a> {
                 new_state,
                 to_back,
             } => {
-                let message = self.find(id).ok_or(InconsistentOperation)?;
+                let message = self.find(id).ok_or(ReplayFault::Inconsistent)?;
                 message.metadata.failures = failures;
                 message.state = new_state;
                 if to_back {
                     message.metadata.order = position.get();
                 }
             }
-            Operation::Purge { queue } => self.purge(queue),
+            Operation::Purge { queue } => {
+                self.purged_at.insert(queue, position);
+            }
+            Operation::Spill {
+                queue,
+                run,
+                is_joined,
+                ids,
+            } => self.spill(ImageRun { queue, run }, is_joined, ids)?,
+            Operation::Fetch {
+                queue,
+                taken,
+                skipped,
+            } => self.fetch(queue, skipped, taken)?,
             Operation::StoreValue(store) => self.store_value(store),
             Operation::ReaderTerms(reader) => {
-                let id = ConnectorId::new(reader.connector_id).ok_or(InconsistentOperation)?;
+                let id = ConnectorId::new(reader.connector_id).ok_or(ReplayFault::Inconsistent)?;
                 self.readers.insert(id.slot(), reader);
             }
             Operation::Event { .. } => {}
@@ -267,55 +275,60 @@ impl<'a> QueueImage<'a> {
     }
 
     #[inline]
-    fn put(&mut self, put: &PutOp<'a>, position: LogPosition) -> Result<(), InconsistentOperation> {
-        let pieces = match put.staged_id {
-            Some(id) => self.staged.remove(&id).ok_or(InconsistentOperation)?,
-            None => Vec::new(),
+    fn put(&mut self, put: &PutOp<'a>, position: LogPosition) -> Result<(), ReplayFault> {
+        let bytes = match put.staged_id {
+            Some(id) => {
+                let mut pieces = self.staged.remove(&id).ok_or(ReplayFault::Inconsistent)?;
+                pieces.insert(0, put.head);
+                ImageBody::Pieces(pieces.into())
+            }
+            None => ImageBody::Whole(put.head),
         };
         self.add(ImageMessage {
             metadata: put.metadata(position),
             state: put.initial_state(),
             queue: put.queue,
-            head: put.head,
-            pieces,
+            bytes,
         })
     }
 
     #[inline]
-    fn add(&mut self, message: ImageMessage<'a>) -> Result<(), InconsistentOperation> {
-        let lacks_bytes = message.is_recoverable() && !message.is_whole();
-        let is_out_of_order = self.ids.last().is_some_and(|&last| last >= message.id());
-        if lacks_bytes || is_out_of_order {
-            return Err(InconsistentOperation);
-        }
-        self.ids.push(message.id());
-        self.messages.push(Some(message));
-        Ok(())
+    fn add(&mut self, message: ImageMessage<'a>) -> Result<(), ReplayFault> {
+        require(!message.is_recoverable() || message.is_whole())?;
+        require(self.messages.add(message))
     }
 
-    #[inline]
-    fn delete(&mut self, id: MessageId) -> Result<(), InconsistentOperation> {
-        let index = self.index_of(id).ok_or(InconsistentOperation)?;
-        self.messages[index].take().ok_or(InconsistentOperation)?;
-        self.gap_count += 1;
-        // Gaps at the end cost nothing to close.
-        while matches!(self.messages.last(), Some(None)) {
-            self.messages.pop();
-            self.ids.pop();
-            self.gap_count -= 1;
+    /// Replaces the messages with `ids` by a run.
+    fn spill(
+        &mut self,
+        added: ImageRun<'a>,
+        is_joined: bool,
+        ids: &[u8],
+    ) -> Result<(), ReplayFault> {
+        let mut is_consistent = self.runs.add(added, is_joined);
+        let (ids, _) = ids.as_chunks();
+        for &id in ids {
+            is_consistent &= self.messages.remove(MessageId(u64::from_le_bytes(id)));
         }
-        self.close_gaps_if_many();
-        Ok(())
+        require(is_consistent)
     }
 
-    fn purge(&mut self, queue: &[u8]) {
-        for slot in &mut self.messages {
-            if slot.as_ref().is_some_and(|message| message.queue == queue) {
-                *slot = None;
-                self.gap_count += 1;
-            }
+    /// Replaces the chunk `taken` of a run by its messages.
+    fn fetch(&mut self, queue: &'a [u8], skipped: Run, taken: Run) -> Result<(), ReplayFault> {
+        let mut is_consistent = self.runs.take(skipped, taken);
+        let store = self.store.as_ref().ok_or(ReplayFault::Inconsistent)?;
+        let chunk = Chunk::read(store, taken.file, taken.start)
+            .map_err(|error| ReplayFault::Unreadable(Box::new(error)))?;
+        let chunk = Rc::new(chunk);
+        for (index, message) in chunk.messages.iter().enumerate() {
+            is_consistent &= self.messages.add(ImageMessage {
+                metadata: message.metadata,
+                state: LoggedState::Ready,
+                queue,
+                bytes: ImageBody::Fetched(Rc::clone(&chunk), index),
+            });
         }
-        self.close_gaps_if_many();
+        require(is_consistent && chunk.run == taken)
     }
 
     #[inline]
@@ -332,31 +345,17 @@ impl<'a> QueueImage<'a> {
         };
         self.values.insert(store.key, value);
     }
-
-    #[inline]
-    fn close_gaps_if_many(&mut self) {
-        debug_assert_eq!(self.ids.len(), self.messages.len(), "each slot has an id");
-        let message_count = self.messages.len() - self.gap_count;
-        if self.gap_count < MIN_GAPS_TO_CLOSE.max(message_count / 2) {
-            return;
-        }
-        self.messages.retain(Option::is_some);
-        assert_eq!(self.messages.len(), message_count, "each gap was counted");
-        self.ids.clear();
-        self.ids
-            .extend(self.messages.iter().flatten().map(ImageMessage::id));
-        self.gap_count = 0;
-    }
 }
 
-/// Whether `operation` makes the last checkpoint's messages out of date. A restore does not,
-/// because it comes from that checkpoint.
+/// Whether `operation` makes the last checkpoint's messages out of date. A restore does not, nor a
+/// spill without ids, because they come from that checkpoint.
 #[inline(always)]
 fn changes_a_message(operation: &Operation<'_>) -> bool {
     !matches!(
         operation,
         Operation::Event { .. }
             | Operation::Restore { .. }
+            | Operation::Spill { ids: [], .. }
             | Operation::StoreValue(_)
             | Operation::ReaderTerms(_)
     )

@@ -3,7 +3,9 @@
 //! rebuild of that memory.
 //!
 //! Replaying the files gives an *image* of the queues, which is copied in through a *connector*,
-//! one connection to the structure. A *stored value* is a number that is kept under a key.
+//! one connection to the structure. A *stored value* is a number that is kept under a key. Of a
+//! *run*, a part of a queue that is spilled to disk, only the description is loaded, so the length
+//! of a backlog hardly matters.
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -11,12 +13,15 @@ use std::time::Instant;
 
 use cf_emulator::facility::CarriedMessages;
 use cf_emulator::log::Backlog;
-use cf_emulator::{Connector, Error, Purpose, StructureState, elements_of_message};
+use cf_emulator::{Connector, Error, MemoryEstimate, Purpose, StructureState};
 use sharedq_group::now_ms;
 use shm_layout::crash_point;
 
-use super::checkpoint::create_ballast;
-use super::image::{ImageMessage, ImageValue, QueueImage};
+use super::ballast::reset_ballast;
+use super::checkpoint::unused_spill_bytes;
+use super::image::{ImageValue, QueueImage};
+use super::image_messages::ImageMessage;
+use super::image_runs::ImageRun;
 use super::message_loader::MessageLoader;
 use super::replay::{Replayed, replay};
 use crate::error::FacilityResult;
@@ -27,13 +32,11 @@ use crate::model::record::{LoggedState, Operation};
 /// How many messages or stored values are handled each time that the structure is locked.
 const BATCH_SIZE: usize = 256;
 
-/// Stands for a count that does not fit in 32 bits. No structure has room for so many.
-const TOO_MANY: u32 = u32::MAX / 2;
-
 /// What a load brought back.
 struct LoadSummary {
-    message_count: usize,
-    /// Whether the log had changed any message since the checkpoint.
+    message_count: u64,
+    /// Whether the log had changed any message since the checkpoint, or there are spill files that
+    /// only a checkpoint can delete.
     is_checkpoint_stale: bool,
 }
 
@@ -54,7 +57,7 @@ pub(crate) fn load(connector: &mut Connector) -> FacilityResult<()> {
     let carried = CarriedMessages::open(store);
     let summary = replay(store, None, |replayed| fill(connector, replayed, &carried))?;
     carried.discard(store)?;
-    create_ballast(&structure);
+    reset_ballast(&structure);
     crash_point();
     if !structure.advance(StructureState::Loading, StructureState::Ready) {
         return Err(Error::Lost);
@@ -95,8 +98,10 @@ fn fill(
         .partition(|message| loader.has_body_of(message));
     let values: Vec<_> = image.unexpired_values(now_ms()).collect();
 
-    let needed = RoomNeeded::by(&kept, &values);
-    let capacity = connector.reserve(needed.blocks, needed.elements)?;
+    let mut runs: Vec<_> = image.live_runs().collect();
+    runs.sort_by_key(|each| each.run.first_rank);
+    let needed = RoomNeeded::by(&kept, &runs, &values);
+    connector.reserve(needed.pages)?;
     crash_point();
     replayed
         .log
@@ -105,33 +110,35 @@ fn fill(
 
     std::thread::scope(|scope| {
         // A second thread maps the pages in, so that this thread takes fewer page faults.
-        scope.spawn(|| structure.populate(capacity));
+        scope.spawn(|| structure.populate(needed.pages));
         insert_messages(connector, &mut loader, &kept)
     })?;
+    insert_runs(connector, &runs)?;
     insert_values(connector, &values)?;
     choose_overflowed_queues(connector)?;
     log_losses(connector, image, &lost)?;
     Ok(LoadSummary {
-        message_count: kept.len(),
-        is_checkpoint_stale: image.has_message_changes,
+        message_count: kept.len() as u64 + needed.backlog.spilled,
+        is_checkpoint_stale: image.has_message_changes
+            || unused_spill_bytes(structure.store(), image)? != 0,
     })
 }
 
 /// The room that the stored messages and values take. It is never more than they took before.
 struct RoomNeeded {
-    /// Each message, queue and stored value takes a block, and a long message takes a second.
-    blocks: u32,
-    /// Elements hold the bytes that do not fit in a block.
-    elements: u32,
+    pages: u32,
     /// The messages for which the log must reserve room.
     backlog: Backlog,
 }
 
 impl RoomNeeded {
-    fn by(messages: &[&ImageMessage<'_>], values: &[ImageValue<'_>]) -> Self {
+    fn by(
+        messages: &[&ImageMessage<'_>],
+        runs: &[ImageRun<'_>],
+        values: &[ImageValue<'_>],
+    ) -> Self {
+        let mut memory = MemoryEstimate::default();
         let mut queues = HashSet::new();
-        let mut long_messages = 0;
-        let mut elements = 0;
         let mut delayed = 0;
         let mut previous_queue = None;
         for message in messages {
@@ -140,23 +147,26 @@ impl RoomNeeded {
                 previous_queue = Some(message.queue);
                 queues.insert(QueueName::from_logged(message.queue));
             }
-            if message.metadata.len as usize > ENTRY_BYTES {
+            let len = message.metadata.len as usize;
+            memory.add_entry(len.min(ENTRY_BYTES));
+            if len > ENTRY_BYTES {
+                memory.add_entry(len - ENTRY_BYTES);
                 queues.insert(QueueName::from_logged(message.queue).staging());
-                long_messages += 1;
             }
-            elements += u64::from(elements_of_message(message.metadata.len));
             if matches!(message.state, LoggedState::Delayed { .. }) {
                 delayed += 1;
             }
         }
+        queues.extend(runs.iter().map(|each| QueueName::from_logged(each.queue)));
         queues.extend(values.iter().filter_map(key_account_of));
-        let blocks = messages.len() + long_messages + queues.len() + values.len();
+        memory.add_sublists(queues.len());
+        memory.add_small_records(runs.len() + values.len());
         Self {
-            blocks: u32::try_from(blocks).unwrap_or(TOO_MANY),
-            elements: u32::try_from(elements).unwrap_or(TOO_MANY),
+            pages: memory.pages(),
             backlog: Backlog {
                 messages: messages.len() as u64,
                 delayed,
+                spilled: runs.iter().map(|each| u64::from(each.run.count)).sum(),
             },
         }
     }
@@ -177,6 +187,20 @@ fn insert_messages(
         connector.apply(|change| {
             for message in batch {
                 loader.insert(change, message)?;
+            }
+            Ok(())
+        })?;
+    }
+    Ok(())
+}
+
+/// The runs must be sorted by the ranks of their messages.
+fn insert_runs(connector: &mut Connector, runs: &[ImageRun<'_>]) -> FacilityResult<()> {
+    for batch in runs.chunks(BATCH_SIZE) {
+        connector.apply(|change| {
+            for each in batch {
+                let sublist = change.find_or_make(QueueName::from_logged(each.queue).key())?;
+                change.append_run(sublist, each.run)?;
             }
             Ok(())
         })?;

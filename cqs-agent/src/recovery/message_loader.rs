@@ -12,7 +12,8 @@ use cf_emulator::facility::CarriedMessages;
 use cf_emulator::{Change, ConnectorId, Place, Profile, Structure};
 use shm_layout::ProcessIdentity;
 
-use super::image::{ImageMessage, QueueImage};
+use super::image::QueueImage;
+use super::image_messages::ImageMessage;
 use crate::engine::place_for;
 use crate::error::FacilityResult;
 use crate::limits::ENTRY_BYTES;
@@ -79,8 +80,7 @@ impl<'a> MessageLoader<'a> {
         let (head, rest) = body.split_at(body.len().min(ENTRY_BYTES));
         let mut remainder = None;
         if !rest.is_empty() {
-            let staged = change.begin_staging(id)?;
-            change.extend(staged, rest)?;
+            let staged = change.begin_staging(id, rest)?;
             let staging_queue = change.find_or_make(queue.staging().key())?;
             remainder = Some((staged, staging_queue));
         }

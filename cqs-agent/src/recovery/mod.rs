@@ -7,11 +7,13 @@
 //!
 //! | module | purpose |
 //! | --- | --- |
-//! | `image` | the queues as the records describe them |
+//! | `image`, `image_messages`, `image_runs` | the queues as the records describe them |
 //! | `data_set`, `data_set_writer` | reading and writing a checkpoint file |
 //! | `replay` | making an image from a checkpoint and the log |
 //! | `store_access` | opening a store that a running group may be using |
+//! | `ballast` | keeping room on the disk for checkpoints |
 //! | `checkpoint` | taking the next checkpoint |
+//! | `run_check` | checking spill files, and finding what is intact in damaged ones |
 //! | `load`, `message_loader` | filling empty shared memory from an image |
 //! | `verify`, `snapshot` | checking the store, and comparing it with the shared memory |
 //! | `history` | listing the log for a person |
@@ -20,6 +22,7 @@
 //! | `fuzzing` | the entry point of a fuzz target |
 
 mod backup;
+mod ballast;
 mod checkpoint;
 mod data_set;
 mod data_set_writer;
@@ -27,15 +30,19 @@ mod data_set_writer;
 mod fuzzing;
 mod history;
 mod image;
+mod image_messages;
+mod image_runs;
 mod load;
 mod message_loader;
 mod replay;
+mod run_check;
 mod salvage;
 mod snapshot;
 mod store_access;
 mod verify;
 
 pub use backup::back_up;
+pub(crate) use ballast::reserve_room_for_draining;
 pub(crate) use checkpoint::{stored_size, take_checkpoint};
 #[cfg(fuzzing)]
 pub use fuzzing::replay_records;

@@ -5,6 +5,7 @@
 //!
 //! The image borrows from the mapped files, so it is passed to a closure and not returned.
 
+use std::fs::File;
 use std::sync::Arc;
 
 use cf_emulator::log::{Log, ScanEnd, Strictness};
@@ -14,6 +15,7 @@ use super::data_set::{CheckpointContents, RecoveryDataSet};
 use super::image::QueueImage;
 use crate::error::FacilityResult;
 use crate::model::{LogPosition, SystemCheckpoint};
+use crate::spill_file::pin_files;
 
 /// The result of a replay.
 pub(super) struct Replayed<'a> {
@@ -42,10 +44,12 @@ pub(super) fn replay<T>(
 /// The checkpoints and the log as they were at one moment, for a reader that may be slow or be
 /// paused. The files stay readable without a lock, so checkpoints and recoveries go on meanwhile.
 pub(super) struct PinnedFiles {
-    store: Arc<Store>,
+    pub(super) store: Arc<Store>,
     /// The checkpoints, newest first.
     pub(super) data_sets: Vec<RecoveryDataSet>,
     log: Log,
+    /// Keeps the spill files from being deleted.
+    _spill_pin: Option<File>,
 }
 
 impl PinnedFiles {
@@ -57,6 +61,7 @@ impl PinnedFiles {
             store: Arc::clone(store),
             data_sets,
             log,
+            _spill_pin: pin_files(store)?,
         })
     }
 
@@ -94,7 +99,7 @@ impl PinnedFiles {
 }
 
 fn replay_files<T>(
-    store: &Store,
+    store: &Arc<Store>,
     data_sets: &[RecoveryDataSet],
     open_log: impl FnOnce(LogPosition) -> FacilityResult<Log>,
     until: Option<LogPosition>,
@@ -105,6 +110,7 @@ fn replay_files<T>(
     let log = open_log(base_position)?;
     // The image will borrow from `log`, so it moves to a variable that is dropped before `log`.
     let mut image = base.contents.image;
+    image.store = Some(Arc::clone(store));
     let scanned = log.scan(until.map(LogPosition::get), Strictness::Strict, |record| {
         image.apply_record(record, Strictness::Strict)
     });

@@ -4,18 +4,23 @@
 
 use std::io;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
-use cf_emulator::disk;
 use cf_emulator::facility::{Retirement, dismantle};
 use cf_emulator::log::{Log, Strictness};
+use cf_emulator::{Store, disk};
 use sharedq_group::{Home, now_ms};
 
 use super::data_set::{CheckpointContents, RecoveryDataSet};
 use super::data_set_writer::write_both_data_sets;
+use super::image::QueueImage;
+use super::image_runs::ImageRun;
 use super::replay::replay;
+use super::run_check::{check_run, intact_parts};
 use super::store_access::open_store;
-use crate::error::Error;
+use crate::error::{Error, FacilityResult};
 use crate::model::{LogPosition, SystemCheckpoint};
+use crate::spill_file::file_path;
 
 /// No real log gets this far, and a log could not be continued much beyond it. A checkpoint that
 /// names a later position is damaged.
@@ -27,8 +32,8 @@ const HIGHEST_POSITION: LogPosition = LogPosition(1 << 62);
 pub struct SalvageReport {
     /// How many messages were kept.
     pub messages: u64,
-    /// How many damaged stretches of log were passed over. A message that was put in such a stretch
-    /// is lost, and a message that was deleted there is delivered again.
+    /// How many damaged stretches of log or of spill files were passed over. A message that was put
+    /// in such a stretch is lost, and a message that was deleted there is delivered again.
     pub gaps: u64,
     /// How many later operations referred to something that was lost.
     pub skipped: u64,
@@ -49,7 +54,11 @@ pub fn salvage(home: &Home) -> Result<Option<SalvageReport>, Error> {
     // Shared memory that outlived those processes must not write to the log any more.
     dismantle(home, Retirement::Stop)?;
     let _checkpoint_lock = store.lock_checkpoints()?;
-    if replay(&store, None, |_| Ok(())).is_ok() {
+    let checked = replay(&store, None, |replayed| {
+        let mut runs = replayed.image.live_runs();
+        runs.try_for_each(|each| check_run(&store, &each.run))
+    });
+    if checked.is_ok() {
         return Ok(None);
     }
 
@@ -63,6 +72,7 @@ pub fn salvage(home: &Home) -> Result<Option<SalvageReport>, Error> {
     let log = Log::open(&store, log_start.get())?;
     // The image will borrow from `log`, so it moves to a variable that is dropped before `log`.
     let mut image = base.image;
+    image.store = Some(Arc::clone(&store));
     let mut end = log.scan(None, Strictness::Salvage, |record| {
         image.apply_record(record, Strictness::Salvage)
     })?;
@@ -77,11 +87,12 @@ pub fn salvage(home: &Home) -> Result<Option<SalvageReport>, Error> {
     let originals = store.path(&folder_name);
     link_into_new_folder(&data_sets, &originals)
         .map_err(cf_emulator::Error::io("keep the old files in", &originals))?;
+    end.gaps += repair_runs(&store, &mut image, &originals)?;
     let new_start = LogPosition(log.start_empty_epoch(end)?);
     write_both_data_sets(&store, &image, new_start)?;
     Log::set_aside_before(&store, new_start.get(), &folder_name)?;
     Ok(Some(SalvageReport {
-        messages: image.messages().count() as u64,
+        messages: image.message_count(),
         gaps: end.gaps,
         skipped: image.skipped,
         originals,
@@ -108,4 +119,23 @@ fn link_into_new_folder(data_sets: &[RecoveryDataSet], folder: &Path) -> io::Res
         std::fs::hard_link(&data_set.path, folder.join(data_set.name))?;
     }
     disk::sync_folder(folder)
+}
+
+/// Replaces each damaged run of spilled messages by its intact parts, and keeps its file in the
+/// folder `originals` too. Returns how many runs were damaged.
+fn repair_runs(store: &Store, image: &mut QueueImage<'_>, originals: &Path) -> FacilityResult<u64> {
+    let is_damaged = |each: &ImageRun<'_>| check_run(store, &each.run).is_err();
+    let damaged_runs: Vec<ImageRun<'_>> = image.live_runs().filter(is_damaged).collect();
+    for damaged in &damaged_runs {
+        image.runs.remove(&damaged.run);
+        for run in intact_parts(store, &damaged.run)? {
+            image.runs.add(ImageRun { run, ..*damaged }, false);
+        }
+        let path = file_path(store, damaged.run.file);
+        let kept_path = originals.join(path.file_name().unwrap_or_default());
+        if path.exists() && !kept_path.exists() {
+            std::fs::hard_link(&path, &kept_path).map_err(cf_emulator::Error::io("keep", &path))?;
+        }
+    }
+    Ok(damaged_runs.len() as u64)
 }

@@ -7,9 +7,10 @@
 
 use std::sync::Arc;
 
-use cf_emulator::{Body, Change, Connector, Error, MessageMetadata, Place, Structure};
+use cf_emulator::{Body, Change, Connector, Error, MessageMetadata, Place, Run, Structure};
 
-use super::image::{ImageMessage, QueueImage};
+use super::image::QueueImage;
+use super::image_messages::ImageMessage;
 use super::store_access::join_without_system;
 use crate::engine::place_for;
 use crate::error::FacilityResult;
@@ -22,6 +23,14 @@ pub(super) struct StructureSnapshot {
     /// The end of the log when the snapshot was taken. The log is on disk up to here.
     pub(super) position: LogPosition,
     messages: Vec<SnapshotMessage>,
+    /// The parts of queues that are spilled to disk, in the order of their files and offsets.
+    runs: Vec<SnapshotRun>,
+}
+
+#[derive(PartialEq, Eq)]
+struct SnapshotRun {
+    queue: QueueName,
+    run: Run,
 }
 
 struct SnapshotMessage {
@@ -38,11 +47,14 @@ impl StructureSnapshot {
         let mut connector = join_without_system(structure)?;
         // `apply` reports damage only as a lost structure, so the details are kept here.
         let mut damage = None;
+        let mut runs = Vec::new();
         let taken = connector.apply(|change| {
             let audited = audit_messages(change);
             damage = audited.as_ref().err().map(with_rebuild_help);
             let log_tail = LogPosition(change.structure().log_tail());
-            Ok((log_tail, audited?))
+            let messages = audited?;
+            runs = list_runs(change)?;
+            Ok((log_tail, messages))
         });
         let (position, messages) = taken.map_err(|error| damage.unwrap_or(error))?;
         connector.flush_to(position.get())?;
@@ -50,6 +62,7 @@ impl StructureSnapshot {
             connector,
             position,
             messages,
+            runs,
         })
     }
 
@@ -71,6 +84,13 @@ impl StructureSnapshot {
     fn find_difference(&mut self, image: &mut QueueImage<'_>) -> Option<&'static str> {
         if self.messages.len() != image.messages().count() {
             return Some("it does not hold the messages that the log says");
+        }
+        let logged_runs = image.live_runs().map(|each| SnapshotRun {
+            queue: QueueName::from_logged(each.queue),
+            run: each.run,
+        });
+        if !logged_runs.eq(self.runs.drain(..)) {
+            return Some("its spilled messages are not as the log says");
         }
         // On a full disk, locks and counts change without a log record.
         let may_differ_in_state = self.connector.structure().has_unlogged_changes();
@@ -133,12 +153,28 @@ fn audit_messages(change: &mut Change<'_>) -> FacilityResult<Vec<SnapshotMessage
     Ok(messages)
 }
 
+fn list_runs(change: &Change<'_>) -> FacilityResult<Vec<SnapshotRun>> {
+    let mut runs = Vec::new();
+    for sublist in change.sublists() {
+        let sublist = sublist?;
+        let queue = QueueName::from_key(sublist.key());
+        for noted in change.runs(sublist) {
+            runs.push(SnapshotRun {
+                queue,
+                run: noted?.run,
+            });
+        }
+    }
+    runs.sort_by_key(|each| (each.run.file, each.run.start));
+    Ok(runs)
+}
+
 /// Whether `body` fails its checksum although its message has not been deleted since the snapshot.
 fn is_body_damaged(connector: &mut Connector, body: &Body) -> bool {
     if connector.structure().copy(body).is_some() {
         return false;
     }
-    let still_exists = connector.apply(|change| Ok(change.still_has(body)));
+    let still_exists = connector.apply(|change| Ok(change.entry_of(body).is_some()));
     still_exists.unwrap_or(false)
 }
 

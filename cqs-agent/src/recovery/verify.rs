@@ -4,6 +4,7 @@
 //! A group is one copy of sharedq, with its data in the folder `home`. Replaying its files gives an
 //! *image* of the queues, which is compared with a snapshot of the shared memory.
 
+use std::collections::BTreeMap;
 use std::fs::File;
 use std::sync::Arc;
 
@@ -12,10 +13,12 @@ use sharedq_group::Home;
 
 use super::image::QueueImage;
 use super::replay::{PinnedFiles, replay};
+use super::run_check::check_run;
 use super::snapshot::StructureSnapshot;
 use super::store_access::{find_ready_structure, open_store};
 use crate::error::{Error, FacilityResult};
 use crate::model::{LogPosition, QueueName};
+use crate::spill_file::RunChunks;
 
 /// What a verification found.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -94,22 +97,41 @@ pub fn verify(home: &Home) -> Result<VerifyReport, Error> {
 pub fn stored_messages(home: &Home) -> Result<Vec<StoredMessage>, Error> {
     let store = open_store(home)?;
     let _checkpoint_lock = store.lock_checkpoints()?;
-    let messages = replay(&store, None, |replayed| Ok(copy_messages(&replayed.image)))?;
+    let messages = replay(&store, None, |replayed| {
+        copy_messages(&store, &replayed.image)
+    })?;
     Ok(messages)
 }
 
-fn copy_messages(image: &QueueImage<'_>) -> Vec<StoredMessage> {
+fn copy_messages(store: &Store, image: &QueueImage<'_>) -> FacilityResult<Vec<StoredMessage>> {
     let mut scratch = Vec::new();
-    let mut messages = Vec::new();
-    for message in image.messages_by_rank() {
-        if message.is_recoverable() {
-            messages.push(StoredMessage {
-                queue: QueueName::from_logged(message.queue),
-                body: message.body(&mut scratch).to_vec(),
-            });
+    let mut by_rank = BTreeMap::new();
+    let mut add = |queue: &[u8], rank: u64, body: &[u8]| {
+        let queue = QueueName::from_logged(queue);
+        by_rank.insert(
+            rank,
+            StoredMessage {
+                queue,
+                body: body.to_vec(),
+            },
+        );
+    };
+    for message in image.recoverable_messages() {
+        add(
+            message.queue,
+            message.metadata.order,
+            message.body(&mut scratch),
+        );
+    }
+    for each in image.live_runs() {
+        for chunk in RunChunks::of(store, &each.run) {
+            let chunk = chunk?;
+            for message in &chunk.messages {
+                add(each.queue, message.metadata.order, chunk.body(message));
+            }
         }
     }
-    messages
+    Ok(by_rank.into_values().collect())
 }
 
 /// What a verification finds in shared memory.
@@ -150,9 +172,12 @@ fn check_files(
     // A replay reads only the log after the newest checkpoint, but the older one needs more.
     report.log_bytes = files.check_log(oldest_position, until)?.bytes;
     files.replay(until, |mut replayed| {
-        report.messages = replayed.image.messages().count() as u64;
+        report.messages = replayed.image.message_count();
         report.has_torn_tail = replayed.end.is_torn;
         check_bodies(&replayed.image)?;
+        for each in replayed.image.live_runs() {
+            check_run(&files.store, &each.run)?;
+        }
         match snapshot {
             Some(snapshot) => snapshot.compare(&mut replayed.image),
             None => Ok(()),
