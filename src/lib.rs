@@ -22,7 +22,7 @@
 //! Every call blocks. If a part of the group dies, a call takes longer and still does its work
 //! exactly once. Async code waits with a [`Watch`]. A message that fails too often is set aside, or
 //! *suspended*, and a `Shelf` says whether a queue's live or set-aside messages are meant. A
-//! `Report` gives the queues' counts, and a `RoomReport` says which queues are full.
+//! `Report` gives the queues' counts, and a `RoomReport, SpillReport,` says which queues are full.
 //!
 //! A group can also run *transactions*. As in IBM's IMS, a transaction is a request that a program
 //! answers, and not an atomic commit. The request's first word selects the program.

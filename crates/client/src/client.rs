@@ -6,7 +6,8 @@ use std::cell::RefCell;
 use std::time::Duration;
 
 use cqs_agent::{
-    Acknowledge, CommitOutcome, Error, Message, Path, Report, RoomReport, Session, UnitOfWork,
+    Acknowledge, CommitOutcome, Error, Message, Path, Report, RoomReport, Session, SpillReport,
+    UnitOfWork,
 };
 
 use crate::options::{AsQueue, PutOptions};
@@ -78,8 +79,8 @@ impl Client {
     ///
     /// # Errors
     ///
-    /// Fails as [`put_with`](Self::put_with) does, and with [`Error::Full`] if the queue's keys have
-    /// used up their share of the room.
+    /// Fails as [`put_with`](Self::put_with) does, and with [`Error::Full`] if the queue's keys
+    /// have used up their share of the room.
     pub fn put_once(
         &self,
         queue: impl AsQueue,
@@ -140,6 +141,16 @@ impl Client {
     /// Fails only if the group cannot be reached.
     pub fn room(&self) -> Result<RoomReport, Error> {
         self.session.borrow_mut().room()
+    }
+
+    /// Reports on the memory budget, and on the messages that are on disk alone because they did
+    /// not fit in it.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Failed`] if the group runs an earlier release.
+    pub fn spill_status(&self) -> Result<SpillReport, Error> {
+        self.session.borrow_mut().spill_status()
     }
 
     /// Deletes every message of a queue in one step, and returns how many there were. A reader that

@@ -57,8 +57,8 @@ pub use client::Client;
 pub use connect::{Builder, connect};
 pub use cqs_agent::{
     Access, Browsed, Error, FullResource, IoError, Message, MessageState, Overflow, Path,
-    QueueKind, QueueName, QueueStatus, Report, RetryPolicy, RoomReport, Shelf, StructureStatus,
-    limits, set_interrupt_check,
+    QueueKind, QueueName, QueueStatus, Report, RetryPolicy, RoomReport, Shelf, SpillReport,
+    StructureStatus, limits, set_interrupt_check,
 };
 pub use locked::Locked;
 pub use options::{AsQueue, PutOptions, Wait};

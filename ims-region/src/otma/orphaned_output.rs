@@ -70,10 +70,11 @@ fn ends_confirmed_transaction(output: &Envelope) -> bool {
         && matches!(output.kind, Kind::NoReply | Kind::Failure)
 }
 
-/// Empties the reply queues of all the connections that have closed.
+/// Empties the reply queues of connections that have closed. If there are many queues, it takes
+/// several calls to look at them all.
 pub(crate) fn sweep(home: &Home, session: &mut Session) -> Result<(), cqs_agent::Error> {
     let open_connections = NameLocks::otma_connections(home);
-    for queue in session.query(None)?.queues {
+    for queue in session.query_next()?.queues {
         if queue.name.kind() == QueueKind::Awaited
             && let Some(connection) = queue.name.resource_name()
             && !open_connections.is_in_use(connection)

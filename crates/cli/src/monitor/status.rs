@@ -148,7 +148,11 @@ fn process_row(member_id: &MemberId, pid: &str, state: &str) -> Vec<String> {
 }
 
 fn structure_line(structure: &StructureUsage) -> String {
-    let StructureUsage { status, room } = structure;
+    let StructureUsage {
+        status,
+        room,
+        spill,
+    } = structure;
     let mut line = format!(
         "structure {} in {}: {} of {}",
         status.name,
@@ -168,6 +172,10 @@ fn structure_line(structure: &StructureUsage) -> String {
     if status.overflow_size != 0 {
         let used = show_size(status.overflow_used);
         line += &format!(", overflow {used} of {}", show_size(status.overflow_size));
+    }
+    if spill.messages != 0 {
+        let size = show_size(spill.bytes);
+        line += &format!(", {} messages ({size}) on disk alone", spill.messages);
     }
     line + &format!(", {} durability\n", durability_name(status))
 }
@@ -242,7 +250,11 @@ fn process_as_json(member: &Member) -> Value {
 }
 
 fn structure_as_json(structure: &StructureUsage) -> Value {
-    let StructureUsage { status, room } = structure;
+    let StructureUsage {
+        status,
+        room,
+        spill,
+    } = structure;
     json!({
         "name": status.name,
         "facility": status.facility,
@@ -253,6 +265,10 @@ fn structure_as_json(structure: &StructureUsage) -> Value {
         "keys": room.keys,
         "key_bytes": room.key_bytes,
         "reserved_bytes": status.reserved,
+        "budget_bytes": spill.budget,
+        "budget_used_bytes": spill.budget_used,
+        "spilled_messages": spill.messages,
+        "spilled_bytes": spill.bytes,
         "overflow_used_bytes": status.overflow_used,
         "overflow_size_bytes": status.overflow_size,
         "log_unflushed_bytes": status.log_unflushed,

@@ -123,14 +123,17 @@ impl GroupObserver {
             path: client.path(),
             why_not_xm: client.why_not_xm(),
         };
-        // A queue server of an earlier release cannot report on stored keys and full queues.
+        // A queue server of an earlier release cannot report on stored keys, full queues or
+        // spilling.
         let room = client.room().unwrap_or_default();
+        let spill = client.spill_status().unwrap_or_default();
         self.clients.insert(structure, client);
         Ok(StructureAnswer {
             queues: summarize_queues(&report),
             usage: StructureUsage {
                 status: report.structure,
                 room,
+                spill,
             },
             client_path,
         })

@@ -1,7 +1,7 @@
 //! The state of a group (a running copy of sharedq) at one moment: its processes (*members*), its
 //! shared memory (*structures*) and its queues.
 
-use sharedq_client::{Path, RoomReport, StructureStatus};
+use sharedq_client::{Path, RoomReport, SpillReport, StructureStatus};
 use sharedq_group::members::{Member, MemberId};
 
 use super::queues::QueueSummary;
@@ -43,6 +43,8 @@ pub struct StructureUsage {
     pub status: StructureStatus,
     /// The space that its deduplication keys take, and which of its queues are full.
     pub room: RoomReport,
+    /// Its memory budget, and how much of its backlog is on disk alone.
+    pub spill: SpillReport,
 }
 
 impl StructureUsage {

@@ -34,6 +34,21 @@ const STRUCTURE_GAUGES: &[StructureGauge] = &[
         value: |structure| structure.status.reserved,
     },
     StructureGauge {
+        name: "structure_budget_bytes",
+        help: "The memory beyond which long queues spill to disk.",
+        value: |structure| structure.spill.budget,
+    },
+    StructureGauge {
+        name: "structure_spilled_messages",
+        help: "The messages that are on disk alone.",
+        value: |structure| structure.spill.messages,
+    },
+    StructureGauge {
+        name: "structure_spilled_bytes",
+        help: "The disk space that those messages take.",
+        value: |structure| structure.spill.bytes,
+    },
+    StructureGauge {
         name: "structure_overflow_used_bytes",
         help: "The space that overflowed queues take.",
         value: |structure| structure.status.overflow_used,
