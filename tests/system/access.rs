@@ -10,7 +10,10 @@ use std::path::{Path, PathBuf};
 
 use sharedq_group::members::Role;
 
-use crate::support::{Group, Process, Ran, built, contents, is_at_hand};
+use crate::support::{
+    Group, LEAN, Process, Ran, SMALL, TIGHT_BUDGET, built, contents, eventually, is_at_hand,
+    numbered,
+};
 
 const SVC: u32 = 61001;
 const XM: u32 = 61002;
@@ -245,4 +248,23 @@ fn root_leaves_nothing_of_its_own_in_another_users_home() {
         strays.retain(|path| path.symlink_metadata().is_ok_and(|file| file.uid() != XM));
         assert!(strays.is_empty(), "after {line}: {strays:?}");
     }
+}
+
+#[test]
+fn a_guest_reads_a_backlog_that_is_spilled_to_disk_even_after_a_restore() {
+    let config = format!("{LISTS}{SMALL}{TIGHT_BUDGET}{LEAN}");
+    let old = Group::new(&config).started();
+    old.feed("put q", numbered(0..6000)).ok();
+    eventually("it is spilled", || {
+        old.client().spill_status().unwrap().messages > 4000
+    });
+    old.run("backup copy").ok();
+    let Some(group) = opened(Group::new(&config)) else {
+        return;
+    };
+    group
+        .run(&format!("restore {}", old.file("copy").display()))
+        .ok();
+    group.up();
+    assert!(run_as(&group, XM, "get q --all --access xm").ok() == numbered(0..6000));
 }

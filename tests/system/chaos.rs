@@ -295,8 +295,9 @@ fn check_history(group: &Group, lane: &str, keeps_order: bool) -> usize {
 
 fn survives_chaos(durability: &str) {
     let (kills, seed) = (setting("CHAOS_KILLS", 250), setting("CHAOS_SEED", 1));
-    let structures =
-        format!("{SMALL}stall_limit = '500ms'\n[structure.emhq]\nstall_limit = '500ms'\n");
+    let structures = format!(
+        "{SMALL}{TIGHT_BUDGET}stall_limit = '500ms'\n[structure.emhq]\nstall_limit = '500ms'\n"
+    );
     let programs = "[[program]]\nname = 'ECHO'\nbuiltin = 'echo'\n[[program]]\nname = 'TALLY'\nbuiltin = 'tally'\n";
     let codes = [
         "ECHO program = 'ECHO'",

@@ -111,17 +111,43 @@ fn a_backup_in_format_1_is_restored_whole() {
 }
 
 /// The group had `memory` durability, and its facility was stopped before the puts.
-#[test]
-fn the_unflushed_and_nonrecoverable_messages_in_a_segment_of_layout_4_are_kept() {
-    let group = group_from("layout-4");
+fn assert_segment_is_saved(stored: &str) {
+    let group = group_from(stored);
     let store = cf_emulator::Store::open(&group.home).unwrap();
     let folder = group.segments.path().join(store.segment_folder_name());
     sharedq::Home::make_folder(&folder).unwrap();
-    copy(&group, "layout-4/segment", &folder.join("msgq"));
+    copy(&group, &format!("{stored}/segment"), &folder.join("msgq"));
     std::os::unix::fs::symlink(folder.join("msgq"), group.stored("segment")).unwrap();
     group.up();
     let client = group.client();
     assert_eq!(contents(&client, "jobs"), ["flushed", "unflushed"]);
     assert!(contents(&client, "volatile") == ["short".into(), numbered(0..300), numbered(0..9000)]);
     group.verify();
+}
+
+#[test]
+fn the_unflushed_and_nonrecoverable_messages_in_a_segment_of_layout_4_are_kept() {
+    assert_segment_is_saved("layout-4");
+}
+
+#[test]
+fn the_unflushed_and_nonrecoverable_messages_in_a_segment_of_layout_5_are_kept() {
+    assert_segment_is_saved("layout-5");
+}
+
+#[test]
+fn a_home_in_format_1_gets_format_2_only_when_it_first_spills() {
+    let group = group_from("format-1-killed");
+    group.configure("[structure.msgq]\nmemory_budget = '1MiB'\n");
+    let format = || std::fs::read_to_string(group.stored("format")).unwrap();
+    group.up();
+    assert!(format().contains("format 1"));
+    group.feed("put deep", numbered(0..30_000)).ok();
+    eventually("it has spilled", || {
+        group.client().spill_status().unwrap().messages != 0
+    });
+    assert!(format().contains("format 2"));
+    group.crash();
+    assert_is_whole(&group, &["after", "last"]);
+    assert!(group.run("get deep --all").ok() == numbered(0..30_000));
 }

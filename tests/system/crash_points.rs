@@ -132,7 +132,7 @@ fn check(group: &Group, client: &Client, ran: &Ran, when: &str) {
 
 fn group(durability: &str) -> Group {
     Group::new(&format!(
-        "durability = '{durability}'\n{SMALL}{CONFIG}{LEAN}"
+        "durability = '{durability}'\n{SMALL}{TIGHT_BUDGET}{CONFIG}{LEAN}"
     ))
     .with_access(Access::Xm)
 }
@@ -140,10 +140,10 @@ fn group(durability: &str) -> Group {
 /// Runs the script until some process has died at `point`. Returns false if none does.
 fn walk_to(group: &Group, client: &Client, point: &str) -> bool {
     arm(group, point, "");
-    for attempt in 0..6 {
+    for attempt in 0..8 {
         let ran = group.actor(&["script", "long"]).finish(b"");
         check(group, client, &ran, point);
-        // Sweeping is done once a second.
+        // Sweeping is done once a second, and memory is given back after a few seconds.
         if holds_within(Duration::from_millis(attempt * 1500), || {
             group.file("fired").exists()
         }) {

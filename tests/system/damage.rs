@@ -156,7 +156,7 @@ fn a_segment_of_another_layout_is_left_aside_and_the_log_is_used() {
     assert!(
         group
             .messages()
-            .contains("layout version 99 and this program has version 5")
+            .contains("layout version 99 and this program has version 6")
     );
     assert_eq!(words(&group), "first second third ");
 }

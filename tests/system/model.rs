@@ -243,8 +243,11 @@ impl Run<'_> {
     }
 }
 
-fn agrees_with_the_model(durability: &str, seed: u64) {
-    let group = Group::new(&format!("durability = \"{durability}\"\n{SMALL}{LEAN}")).started();
+fn agrees_with_the_model(durability: &str, settings: &str, seed: u64) {
+    let group = Group::new(&format!(
+        "durability = \"{durability}\"\n{SMALL}{settings}{LEAN}"
+    ))
+    .started();
     let mut policy = RetryPolicy::IMMEDIATE;
     policy.attempts = ATTEMPTS;
     let clients = PATHS.map(|access| {
@@ -263,7 +266,12 @@ fn agrees_with_the_model(durability: &str, seed: u64) {
         model: Model::default(),
         random,
     };
-    (0..STEPS).for_each(|_| run.step());
+    let mut has_spilled = false;
+    for _ in 0..STEPS {
+        run.step();
+        has_spilled |= clients[0].spill_status().unwrap().messages != 0;
+    }
+    assert_eq!(has_spilled, settings == TIGHT_BUDGET);
     run.compare();
     run.locked = Default::default();
     run.model
@@ -278,10 +286,15 @@ fn agrees_with_the_model(durability: &str, seed: u64) {
 
 #[test]
 fn an_xm_and_an_svc_client_agree_with_the_model_on_disk() {
-    agrees_with_the_model("disk", 1);
+    agrees_with_the_model("disk", "", 1);
 }
 
 #[test]
 fn an_xm_and_an_svc_client_agree_with_the_model_in_memory() {
-    (2..4).for_each(|seed| agrees_with_the_model("memory", seed));
+    (2..4).for_each(|seed| agrees_with_the_model("memory", "", seed));
+}
+
+#[test]
+fn clients_agree_with_the_model_while_queues_are_spilled_to_disk() {
+    (4..6).for_each(|seed| agrees_with_the_model("memory", TIGHT_BUDGET, seed));
 }

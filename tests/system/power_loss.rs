@@ -23,9 +23,11 @@ struct Workload {
 
 impl Workload {
     fn new(durability: &str) -> Self {
-        let group = Group::new(&format!("durability = '{durability}'\n{SMALL}{LEAN}"))
-            .with_access(Access::Svc)
-            .with_variable("SHAREDQ_DISK_FAULTS");
+        let group = Group::new(&format!(
+            "durability = '{durability}'\n{SMALL}{TIGHT_BUDGET}{LEAN}"
+        ))
+        .with_access(Access::Svc)
+        .with_variable("SHAREDQ_DISK_FAULTS");
         fs::write(group.file("trace"), "").unwrap();
         Self {
             group,
@@ -115,6 +117,10 @@ fn loses_power_at_every_io(durability: &str, in_flight: usize) {
     assert!(
         memchr::memmem::find(&trace, b".log\t/").is_some(),
         "no log file was recycled"
+    );
+    assert!(
+        memchr::memmem::find(&trace, b".spill\n").is_some(),
+        "nothing was spilled"
     );
     let (mut disk, mut random) = (Disk::new(&trace), fastrand::Rng::with_seed(5));
     let (mut acknowledged, mut losses) = (0, 0);

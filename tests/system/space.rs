@@ -4,15 +4,25 @@ use std::fs;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use rustix::process::Signal;
-use sharedq::{Client, Error, Overflow, Wait};
+use sharedq::{Client, Error, Overflow, PutOptions, Wait};
 use sharedq_group::members::Role;
 
 use crate::support::*;
 
 /// Puts numbered messages until one is refused. Returns how many went in, and the refusal.
 fn fill(client: &Client, queue: &str, len: usize) -> (usize, String) {
-    let refused = (0..)
-        .find_map(|number| Some((number, client.put(queue, format!("{number:0len$}")).err()?)));
+    fill_with(client, queue, len, PutOptions::default())
+}
+
+fn fill_with(client: &Client, queue: &str, len: usize, options: PutOptions) -> (usize, String) {
+    let refused = (0..).find_map(|number| {
+        Some((
+            number,
+            client
+                .put_with(queue, format!("{number:0len$}"), options)
+                .err()?,
+        ))
+    });
     match refused.unwrap() {
         (count, Error::Full(text)) => (count, text),
         (_, other) => panic!("{other}"),
@@ -90,7 +100,8 @@ fn the_largest_queues_overflow_with_their_order_and_locks_and_return_when_empty(
         &sized("overflow_size = '2MiB'\noverflow_threshold = 50"),
         |group| {
             let client = group.client();
-            // The threshold is 814 units. It takes the two largest of these to free a fifth of that.
+            // The threshold is 814 units. It takes the two largest of these to free a fifth of
+            // that.
             let sizes = [
                 ("a", 120),
                 ("b", 110),
@@ -171,14 +182,16 @@ fn a_small_tmpfs_gives_clear_errors_and_never_a_bus_error() {
     up_on("8m").fails(
         1,
         &[
-            "cannot allocate structure MSGQ: it needs 2",
+            "cannot allocate structure MSGQ: it needs 1",
             "has 8.0 MiB free",
             "--shm-size",
         ],
     );
     up_on("64m").ok();
     let client = group.client();
-    let (count, refusal) = fill(&client, "jobs", 30_000);
+    // Any other message would be spilled to disk long before the memory was full.
+    let unspillable = PutOptions::default().nonrecoverable();
+    let (count, refusal) = fill_with(&client, "jobs", 30_000, unspillable);
     assert!(
         count > 800 && refusal.contains("--shm-size"),
         "{count}: {refusal}"

@@ -79,3 +79,38 @@ fn a_time_past_ten_years_is_refused_and_never_cut() {
         .put_with("jobs", "job", delayed(LONGEST_TIME))
         .unwrap();
 }
+
+#[test]
+fn a_long_delay_ends_on_time_while_the_group_runs() {
+    let group = Group::new(LEAN)
+        .with_variable("SHAREDQ_CLOCK_FAULTS")
+        .started();
+    let client = group.client();
+    // Each of these starts on a different timer wheel.
+    let delays = [600, 86_400, 400 * 86_400].map(Duration::from_secs);
+    for delay in delays {
+        client
+            .put_with("jobs", "job", PutOptions::default().delay(delay))
+            .unwrap();
+    }
+    let set_clock = |shift: Duration| {
+        std::fs::write(group.file("new-clock"), shift.as_millis().to_string()).unwrap();
+        std::fs::rename(group.file("new-clock"), group.file("clock")).unwrap();
+    };
+    for (delay, ready) in delays.into_iter().zip(0..) {
+        set_clock(delay - Duration::from_secs(300));
+        // By the servers' clock this delay is over, so its end shows that the timers have run.
+        client
+            .put_with(
+                "probe",
+                "",
+                PutOptions::default().delay(Duration::from_millis(1)),
+            )
+            .unwrap();
+        eventually("the timers have run", || counts(&client, "probe")[2] == 0);
+        assert_eq!(counts(&client, "jobs"), [ready, 0, 3 - ready]);
+        group.verify();
+        set_clock(delay);
+        eventually("the delay ends", || counts(&client, "jobs")[0] == ready + 1);
+    }
+}

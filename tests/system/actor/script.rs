@@ -7,7 +7,7 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
-use sharedq::{Access, Client, Error, Home, PutOptions, RetryPolicy, Wait};
+use sharedq::{Access, Client, Error, Home, Name, PutOptions, QueueName, RetryPolicy, Wait};
 use sharedq_group::members::{self, Role};
 
 struct Script {
@@ -184,9 +184,23 @@ fn server_work(script: &mut Script, client: &Client) {
             .commit()
             .unwrap()
     });
+    // This put wakes the spiller, and the second filler goes to disk.
+    script.put(client, "f", "last");
+    while client.spill_status().unwrap().messages == 0 {
+        std::thread::sleep(Duration::from_millis(2));
+    }
     script.step(&[], &[], || client.checkpoint().unwrap());
-    script.take(client, "f");
-    script.take(client, "f");
+    for _ in 0..3 {
+        script.take(client, "f");
+    }
+    // These fill a page, start another, and then empty both.
+    let half_page = body("half", 8200);
+    for _ in 0..3 {
+        script.put(client, "h", &half_page);
+    }
+    for _ in 0..3 {
+        script.take(client, "h");
+    }
     script.step(&["c"], &[], || outlive_the_queue_servers(&home));
     script.step(&[], &[("n", "volatile")], || {
         client
@@ -201,6 +215,14 @@ fn server_work(script: &mut Script, client: &Client) {
         client.status().unwrap();
     });
     script.take(client, "b");
+    // The memory for this is given back a few seconds later, and the next run takes it again.
+    script.put(client, "g", &body("grown", 600_000));
+    script.take(client, "g");
+    // This starts on a coarse timer wheel. The model ignores a terminal's queue.
+    let later = PutOptions::default().delay(Duration::from_secs(17));
+    client
+        .put_with(QueueName::terminal(Name::literal("LATER")), "", later)
+        .unwrap();
 }
 
 fn outlive_the_queue_servers(home: &Home) {

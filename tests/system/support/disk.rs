@@ -177,7 +177,9 @@ impl<'t> Disk<'t> {
             .iter()
             .filter(|_| keeps())
             .for_each(|naming| naming.apply(&mut names));
-        fs::create_dir_all(target.join("data/msgq/log")).unwrap();
+        for folder in ["data/msgq/log", "data/msgq/spill"] {
+            fs::create_dir_all(target.join(folder)).unwrap();
+        }
         for (name, &index) in &names {
             let mut contents = self.inodes[index].flushed.clone();
             let sectors = self.inodes[index]

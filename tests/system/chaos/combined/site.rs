@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 use sharedq_group::members::{MemberId, Role};
 
 use super::tmpfs::Tmpfs;
-use crate::support::{Group, Process, SMALL, link};
+use crate::support::{Group, Process, SMALL, TIGHT_BUDGET, link};
 
 /// How often the operator looks whether a supervisor is running.
 const LOOK_INTERVAL: Duration = Duration::from_millis(100);
@@ -63,7 +63,7 @@ impl Side {
         };
         let way = format!("nats = ['nats://{nats}']");
         let mut parts = vec![format!(
-            "durability = '{durability}'\n{SMALL}stall_limit = '500ms'\n"
+            "durability = '{durability}'\n{SMALL}{TIGHT_BUDGET}stall_limit = '500ms'\n"
         )];
         match self {
             Self::Near => parts.extend([
