@@ -90,10 +90,8 @@ enum SharedqCommand {
     Top(monitor::TopArgs),
     /// Print or serve metrics for Prometheus
     Metrics(monitor::MetricsArgs),
-    /// Put messages on a queue
-    Put(queues::PutArgs),
-    /// Print messages, and delete those that were printed
-    Get(queues::GetArgs),
+    #[command(flatten)]
+    Frequent(FrequentCommand),
     /// Run a command for each message
     Work(queues::WorkArgs),
     /// Enter transactions as a terminal, and print the replies
@@ -162,6 +160,29 @@ enum SharedqCommand {
     Host(transactions::HostArgs),
 }
 
+/// The arguments of `sharedq`, if its subcommand is one that scripts run once for each message.
+#[derive(Args)]
+pub(crate) struct FrequentArgs {
+    #[command(subcommand)]
+    command: FrequentCommand,
+}
+
+#[derive(Subcommand)]
+enum FrequentCommand {
+    /// Put messages on a queue
+    Put(queues::PutArgs),
+    /// Print messages, and delete those that were printed
+    Get(queues::GetArgs),
+}
+
+impl From<FrequentArgs> for SharedqArgs {
+    fn from(frequent: FrequentArgs) -> Self {
+        Self {
+            command: SharedqCommand::Frequent(frequent.command),
+        }
+    }
+}
+
 impl SharedqArgs {
     pub(crate) fn run(self, global: &GlobalOptions) -> Result<()> {
         match self.command {
@@ -172,8 +193,8 @@ impl SharedqArgs {
             SharedqCommand::Status(args) => args.run(global),
             SharedqCommand::Top(args) => args.run(global),
             SharedqCommand::Metrics(args) => args.run(global),
-            SharedqCommand::Put(args) => args.run(global),
-            SharedqCommand::Get(args) => args.run(global),
+            SharedqCommand::Frequent(FrequentCommand::Put(args)) => args.run(global),
+            SharedqCommand::Frequent(FrequentCommand::Get(args)) => args.run(global),
             SharedqCommand::Work(args) => args.run(global),
             SharedqCommand::Send(args) => args.run(global),
             SharedqCommand::Term(args) => args.run(global),

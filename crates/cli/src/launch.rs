@@ -50,25 +50,32 @@ impl Executable {
         &self,
         run: impl FnOnce(T, &GlobalOptions) -> Result<()>,
     ) -> ExitCode {
-        // Users' commands run under a keeper, a process that kills whatever they leave behind. The
-        // keeper is this executable, started in a special way.
-        if let Some(status) = user_code::serve_if_keeper() {
-            return status;
-        }
-        let matches = self.parse_or_exit::<T>();
-        let CommandLine { arguments, global } =
-            CommandLine::<T>::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
-        let Err(error) = run(arguments, &global) else {
-            return ExitCode::SUCCESS;
-        };
-        exit::print_error(&error);
-        if global.supervised {
-            exit::report_to_parent(&error);
-        }
-        ExitCode::from(exit::exit_status(&error))
+        parse_and_run(|| self.parse_or_exit(), run)
     }
 
-    fn parse_or_exit<T: Args>(&self) -> ArgMatches {
+    /// Like [`launch`](Self::launch), but first tries to parse the arguments as `S`, which has only
+    /// a few of the subcommands of `T`. Building clap's model of every subcommand takes longer than
+    /// a put does. Help and usage errors still come from the whole model.
+    pub(crate) fn launch_with_shortcut<S: Args + Into<T>, T: Args>(
+        &self,
+        run: impl FnOnce(T, &GlobalOptions) -> Result<()>,
+    ) -> ExitCode {
+        let parse = || match CommandLine::<S>::try_parse() {
+            Ok(CommandLine { arguments, global }) => CommandLine {
+                arguments: arguments.into(),
+                global,
+            },
+            Err(_) => self.parse_or_exit(),
+        };
+        parse_and_run(parse, run)
+    }
+
+    fn parse_or_exit<T: Args>(&self) -> CommandLine<T> {
+        let matches = self.match_or_exit::<T>();
+        CommandLine::from_arg_matches(&matches).unwrap_or_else(|error| error.exit())
+    }
+
+    fn match_or_exit<T: Args>(&self) -> ArgMatches {
         let error = match self.definition::<T>().try_get_matches() {
             Ok(matches) => return matches,
             Err(error) => error,
@@ -84,4 +91,24 @@ impl Executable {
         }
         error.exit()
     }
+}
+
+fn parse_and_run<T: Args>(
+    parse: impl FnOnce() -> CommandLine<T>,
+    run: impl FnOnce(T, &GlobalOptions) -> Result<()>,
+) -> ExitCode {
+    // Users' commands run under a keeper, a process that kills whatever they leave behind. The
+    // keeper is this executable, started in a special way.
+    if let Some(status) = user_code::serve_if_keeper() {
+        return status;
+    }
+    let CommandLine { arguments, global } = parse();
+    let Err(error) = run(arguments, &global) else {
+        return ExitCode::SUCCESS;
+    };
+    exit::print_error(&error);
+    if global.supervised {
+        exit::report_to_parent(&error);
+    }
+    ExitCode::from(exit::exit_status(&error))
 }

@@ -51,14 +51,14 @@ mod values;
 
 use std::process::ExitCode;
 
-use commands::{ImsRegionArgs, SHAREDQ, SharedqArgs};
+use commands::{FrequentArgs, ImsRegionArgs, SHAREDQ, SharedqArgs};
 use irc::IrcArgs;
 use launch::Executable;
 use processes::{FacilityArgs, QueueServerArgs};
 
 /// The `sharedq` command.
 pub fn sharedq() -> ExitCode {
-    SHAREDQ.launch(SharedqArgs::run)
+    SHAREDQ.launch_with_shortcut::<FrequentArgs, _>(SharedqArgs::run)
 }
 
 /// The `cf-emulator` command, which runs the process that provides the shared memory.
