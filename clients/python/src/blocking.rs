@@ -1,14 +1,15 @@
 //! Making blocking calls without the interpreter's lock, while Python's signal handlers still run.
 
 use std::cell::RefCell;
+use std::sync::atomic::{AtomicUsize, Ordering};
 // Python programs fork. parking_lot keeps its waiters in a global table, which a forked child could
 // inherit locked, so this module uses the standard library's mutex.
 use std::sync::{Mutex, MutexGuard, PoisonError};
-use std::thread::{self, ThreadId};
 use std::time::{Duration, Instant};
 
 use pyo3::prelude::*;
 use sharedq::{Error, TransactionError};
+use shm_layout::ForkGuard;
 
 use crate::arguments::duration;
 use crate::exceptions::to_exception;
@@ -23,6 +24,15 @@ const REENTERED: &str = "a signal's handler cannot use the connection that it ha
 thread_local! {
     /// The exception that a signal handler has raised in the middle of this thread's call.
     static PENDING_EXCEPTION: RefCell<Option<PyErr>> = const { RefCell::new(None) };
+}
+
+/// No thread has this number.
+const NO_THREAD: usize = 0;
+
+/// A number that no other living thread has: the address of one of this thread's own variables. It
+/// is cheaper to get than a `ThreadId`, and fits in an atomic.
+fn thread_number() -> usize {
+    PENDING_EXCEPTION.with(|variable| std::ptr::from_ref(variable).addr())
 }
 
 /// Runs `call` while other Python threads go on. If a signal handler has raised an exception
@@ -50,11 +60,12 @@ pub(crate) fn has_signal_handler_raised() -> bool {
 
 /// A connection that Python's threads take turns to use, until it is closed.
 pub(crate) struct SharedConnection<T> {
-    /// The process that made the connection. A forked child must not wait for the mutexes, because
-    /// the thread that holds them may not exist in the child.
-    owner_pid: u32,
-    /// The thread that is in a call. A signal handler on that thread would wait for itself.
-    calling_thread: Mutex<Option<ThreadId>>,
+    /// A forked child must not wait for the mutex, because the thread that holds the mutex may not
+    /// exist in the child.
+    fork_guard: ForkGuard,
+    /// The number of the thread that is in a call. A signal handler on that thread would wait for
+    /// itself. Relaxed accesses are enough, because a thread looks only for what it wrote itself.
+    calling_thread: AtomicUsize,
     /// `None` once the connection is closed.
     connection: Mutex<Option<T>>,
 }
@@ -62,15 +73,15 @@ pub(crate) struct SharedConnection<T> {
 impl<T: Send> SharedConnection<T> {
     pub(crate) fn new(connection: T) -> Self {
         Self {
-            owner_pid: std::process::id(),
-            calling_thread: Mutex::default(),
+            fork_guard: ForkGuard::new(),
+            calling_thread: AtomicUsize::new(NO_THREAD),
             connection: Mutex::new(Some(connection)),
         }
     }
 
     /// Whether this process made the connection, and did not inherit it by a fork.
     pub(crate) fn is_own(&self) -> bool {
-        self.owner_pid == std::process::id()
+        !self.fork_guard.has_forked()
     }
 
     /// Runs `call` with the connection, once no other thread is using it.
@@ -95,14 +106,15 @@ impl<T: Send> SharedConnection<T> {
     ) -> PyResult<Option<R>> {
         let start = Instant::now();
         let timeout = duration(timeout_seconds.unwrap_or(f64::INFINITY))?;
+        let mut time_left = timeout;
         loop {
-            let time_left = timeout.saturating_sub(start.elapsed());
             let wait = time_left.min(SIGNAL_CHECK_INTERVAL);
             let found = self.call(py, |connection| attempt(connection, wait))?;
             if found.is_some() || wait == time_left {
                 return Ok(found);
             }
             py.check_signals()?;
+            time_left = timeout.saturating_sub(start.elapsed());
         }
     }
 
@@ -126,23 +138,24 @@ impl<T: Send> SharedConnection<T> {
         py: Python<'_>,
         call: impl FnOnce(&mut Option<T>) -> Result<R, TransactionError> + Send,
     ) -> PyResult<R> {
-        let this_thread = thread::current().id();
+        let this_thread = thread_number();
         run_blocking(py, || {
             if !self.is_own() {
                 return Err(Error::Forked.into());
             }
-            if *lock(&self.calling_thread) == Some(this_thread) {
+            if self.calling_thread.load(Ordering::Relaxed) == this_thread {
                 return Err(Error::Invalid(REENTERED.into()).into());
             }
             let mut connection = lock(&self.connection);
-            *lock(&self.calling_thread) = Some(this_thread);
+            self.calling_thread.store(this_thread, Ordering::Relaxed);
             let result = call(&mut connection);
-            *lock(&self.calling_thread) = None;
+            self.calling_thread.store(NO_THREAD, Ordering::Relaxed);
             result
         })
     }
 }
 
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+/// Locks `mutex`, even if a thread has panicked while it held the mutex.
+pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

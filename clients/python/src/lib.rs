@@ -3,9 +3,11 @@
 //! | module | job |
 //! | --- | --- |
 //! | `exceptions` | turning errors into the package's exceptions |
-//! | `arguments` | converting times and connection settings |
+//! | `arguments` | converting bodies, times and connection settings |
 //! | `blocking` | waiting without the interpreter's lock, while signal handlers still run |
-//! | `queues` | putting, reading and finishing messages |
+//! | `connections` | giving each thread of each process a connection of its own |
+//! | `job` | a message that has been read: finishing it, or giving it back |
+//! | `client` | putting and reading messages |
 //! | `terminal` | sending transactions, which are requests that a program answers |
 //! | `program` | being a program that answers transactions |
 
@@ -13,9 +15,11 @@
 
 mod arguments;
 mod blocking;
+mod client;
+mod connections;
 mod exceptions;
+mod job;
 mod program;
-mod queues;
 mod terminal;
 
 #[pyo3::pymodule]
@@ -24,8 +28,10 @@ mod _native {
 
     #[pymodule_export]
     use crate::{
+        arguments::as_bytes,
+        client::{NativeClient, default_home},
+        job::{NativeJob, commit_together},
         program::serve,
-        queues::{NativeClient, NativeLock, default_home},
         terminal::NativeTerminal,
     };
 

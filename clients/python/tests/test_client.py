@@ -1,13 +1,16 @@
 """Runs against the group in $SHAREDQ_HOME. `cargo test` starts one, and then runs this."""
 
+import gc
 import multiprocessing
 import os
+import pickle
 import signal
 import subprocess
 import sys
 import threading
 import time
 import unittest
+import weakref
 from concurrent.futures import ThreadPoolExecutor
 
 import sharedq
@@ -29,6 +32,11 @@ def put_pid(client, queue):
 @sharedq.worker("numbers", to="halves", retry=sharedq.Retry(attempts=2, backoff=0))
 def halve(job):
     return str(int(job.text) // 2)
+
+
+class ShoutingClient(sharedq.Client):
+    def put(self, queue, body, *, delay=0):
+        super().put(queue, body.upper(), delay=delay)
 
 
 class Base(unittest.TestCase):
@@ -122,6 +130,84 @@ class Queues(Base):
             child.send_signal(signal.SIGINT)
             self.assertIn("KeyboardInterrupt", child.communicate(timeout=PATIENCE)[1])
             self.assertEqual(self.client.counts(self.queue), (1, 0, 0, 0))
+
+
+class Objects(Base):
+    def test_every_kind_of_body_is_put_as_it_was_at_the_call(self):
+        buffer = bytearray(b"abcd")
+        bodies = [b"bytes", "é", buffer, memoryview(buffer)[::2]]
+        self.client.put_many(queue=self.queue, bodies=iter(bodies))
+        with self.client.read(queue=self.queue) as job:
+            job.put(queue=self.queue, body=buffer)
+            buffer[0] = 0
+        self.assertRaises(TypeError, self.client.put_many, self.queue, [b"lost", None])
+        self.assertRaises(UnicodeEncodeError, self.client.put, self.queue, "\ud800")
+        self.assertEqual(self.drain(self.queue), ["é", "abcd", "ac", "abcd"])
+
+    def test_a_job_takes_attributes_and_is_unlocked_when_its_cycle_is_collected(self):
+        self.client.put(self.queue, "old")
+        job = self.client.read(self.queue)
+        self.assertIs(type(job), sharedq.Job)
+        self.assertEqual(repr(job), f"<Job {job.id:x} of {self.queue!r}, 3 bytes>")
+        self.assertRaises(TypeError, pickle.dumps, job)
+        job.body = b"new"
+        self.assertEqual(job.text, "new")
+        job.itself = job
+        reference = weakref.ref(job)
+        del job
+        gc.collect()
+        self.assertIsNone(reference())
+        self.assertEqual(self.drain(self.queue), ["old"])
+
+    def test_subclasses_work(self):
+        class FakeJob(sharedq.Job):
+            def __init__(self, body):
+                self.body = body
+
+        self.assertEqual(FakeJob(body=b"fake").text, "fake")
+        with ShoutingClient() as client, pickle.loads(pickle.dumps(client)) as copy:
+            copy.put(self.queue, "hello")
+        self.assertEqual(self.drain(self.queue), ["HELLO"])
+
+    def test_jobs_commit_together_only_if_one_thread_has_read_them_and_all_are_locked(self):
+        self.client.put_many(self.queue, ["a", "b", "c"])
+        first, second = self.client.read_many(self.queue, 2)
+        with ThreadPoolExecutor(1) as pool:
+            foreign = pool.submit(self.client.read, self.queue).result()
+        self.assertRaises(sharedq.InvalidError, self.client.finish, [first, foreign])
+        foreign.finish()
+        self.assertRaises(sharedq.InvalidError, self.client.finish, [first, foreign])
+        self.assertRaises(sharedq.InvalidError, foreign.put, self.queue, "late")
+        first.put(self.queue, "from a")
+        second.put(self.queue, "from b")
+        self.client.finish([first, second])
+        self.assertFalse(first.is_locked or second.is_locked)
+        self.assertEqual(self.drain(self.queue), ["from a", "from b"])
+
+    def test_a_job_can_be_used_while_another_thread_finishes_it(self):
+        self.client.put(self.queue, "work")
+        job = self.client.read(self.queue)
+        with ThreadPoolExecutor(1) as pool:
+            finished = pool.submit(job.finish)
+            while not finished.done():
+                job.body = job.body
+            finished.result()
+        self.assertEqual(self.client.counts(self.queue), (0, 0, 0, 0))
+
+    def test_a_forked_child_cannot_settle_its_parents_job(self):
+        self.client.put(self.queue, "mine")
+        job = self.client.read(self.queue)
+
+        def try_to_settle():
+            self.assertRaisesRegex(sharedq.Error, "fork", job.finish)
+            self.assertRaisesRegex(sharedq.Error, "fork", job.unlock)
+            self.client.close()
+
+        child = multiprocessing.get_context("fork").Process(target=try_to_settle)
+        child.start()
+        child.join(PATIENCE)
+        self.assertEqual(child.exitcode, 0)
+        job.finish()
 
 
 class Workers(Base):

@@ -5,16 +5,13 @@ A job is a message that has been read, and so locked. A job that fails too often
 aside until someone requeues it.
 """
 
-import threading
-import weakref
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from ._errors import InvalidError
 from ._job import Job, finish_together
 from ._native import NativeClient
-from ._values import Access, Body, Folder, as_bytes, as_path
+from ._values import Access, Body, Folder, as_path
 
 
 @dataclass(frozen=True)
@@ -52,20 +49,17 @@ class Client:
         self, home: Folder | None = None, access: Access | None = None, retry: Retry | None = None
     ) -> None:
         self._settings = (as_path(home), access, retry or Retry())
-        self._thread_local = threading.local()
-        self._connections: weakref.WeakSet[NativeClient] = weakref.WeakSet()
-        self._is_closed = False
-        self._connection()
+        self._native = NativeClient(*self._settings, Job)
 
     def put(self, queue: str, body: Body, *, delay: float = 0) -> None:
         """Adds a message to the back of a queue. When this returns, the message is safe."""
-        self.put_many(queue, [body], delay=delay)
+        self._native.put(queue, body, delay)
 
     def put_many(self, queue: str, bodies: Iterable[Body], *, delay: float = 0) -> None:
         """Puts up to 2,048 messages, all or none."""
         if isinstance(bodies, str):
             raise TypeError("put_many takes several messages, and put takes one")
-        self._connection().commit([], [(queue, as_bytes(body), delay) for body in bodies])
+        self._native.put_many(queue, bodies, delay)
 
     def put_once(
         self, queue: str, body: Body, *, key: Body, remember: float = 86400, delay: float = 0
@@ -74,16 +68,15 @@ class Client:
 
         The queue then remembers the key for `remember` seconds.
         """
-        return self._connection().put_once((queue, as_bytes(body), delay), as_bytes(key), remember)
+        return self._native.put_once(queue, body, key, remember, delay)
 
     def read(self, queue: str, *others: str, timeout: float | None = None) -> Job | None:
         """Locks the first message of a queue. Several queues take turns."""
-        jobs = self._read([queue, *others], 1, timeout)
-        return jobs[0] if jobs else None
+        return self._native.read(queue, others, timeout)
 
     def read_many(self, queue: str, count: int, *, timeout: float | None = None) -> list[Job]:
         """Locks up to `count` messages, at most 1,024, and waits only for the first."""
-        return self._read([queue], count, timeout) if count > 0 else []
+        return self._native.read_many(queue, count, timeout) if count > 0 else []
 
     def finish(self, jobs: Iterable[Job]) -> None:
         """Finishes several jobs, with their puts, in one commit."""
@@ -91,39 +84,15 @@ class Client:
 
     def counts(self, queue: str) -> Counts:
         """How many messages a queue has."""
-        return Counts(*self._connection().counts(queue))
+        return Counts(*self._native.counts(queue))
 
     def purge(self, queue: str) -> int:
         """Deletes every message of a queue, and returns how many."""
-        return self._connection().purge(queue)
+        return self._native.purge(queue)
 
     def close(self) -> None:
         """Unlocks the client's jobs. A read that waits in another thread raises InvalidError."""
-        self._is_closed = True
-        for connection in list(self._connections):
-            connection.close()
-
-    def _read(self, queues: Sequence[str], count: int, timeout: float | None) -> list[Job]:
-        connection = self._connection()
-        messages = connection.read(queues, count, timeout)
-        # Another thread may have closed the client, which unlocks the messages that were just read.
-        self._ensure_open()
-        return [Job(connection, lock, body) for lock, body in messages]
-
-    def _ensure_open(self) -> None:
-        if self._is_closed:
-            raise InvalidError("the client is closed\n  help: make another")
-
-    def _connection(self) -> NativeClient:
-        """The connection of this thread, which is made at its first use and after a fork."""
-        self._ensure_open()
-        connection: NativeClient | None = getattr(self._thread_local, "connection", None)
-        if connection is None or not connection.is_own():
-            home, access, retry = self._settings
-            connection = NativeClient(home, access, retry)
-            self._thread_local.connection = connection
-            self._connections.add(connection)
-        return connection
+        self._native.close()
 
     def __enter__(self) -> "Client":
         return self

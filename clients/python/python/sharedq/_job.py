@@ -6,15 +6,15 @@ the messages that come of it.
 """
 
 import contextlib
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from types import TracebackType
 
-from ._errors import Error, InvalidError, LockLostError, OutcomeUnknownError
-from ._native import NativeClient, NativeLock
-from ._values import Body, as_bytes
+from ._errors import Error, LockLostError, OutcomeUnknownError
+from ._native import NativeJob, commit_together
+from ._values import Body
 
 
-class Job:
+class Job(NativeJob):
     """A locked message.
 
     As a context manager, the job is finished at the end of the block. An exception or SystemExit
@@ -22,32 +22,22 @@ class Job:
     garbage collection.
     """
 
-    def __init__(self, connection: NativeClient, lock: NativeLock, body: bytes) -> None:
-        self.body = body
-        self.queue, self.id, self.unit_of_work, self.deliveries, self._failures = lock.metadata()
-        self._connection = connection
-        self._lock: NativeLock | None = lock
-        self._puts: list[tuple[str, bytes, float]] = []
-        self._when_settled: Callable[[], None] | None = None
-
     @property
     def text(self) -> str:
         """The body, as UTF-8."""
         return self.body.decode()
 
-    @property
-    def is_locked(self) -> bool:
-        """Whether the job has yet to be finished or given back."""
-        return self._lock is not None
-
     def put(self, queue: str, body: Body, *, delay: float = 0) -> None:
         """Adds a put that commits together with this job's deletion."""
-        self._require_lock()
-        self._puts.append((queue, as_bytes(body), delay))
+        self._add_put(queue, body, delay)
 
     def finish(self) -> None:
         """Deletes the job and makes its puts, all or none. This can be repeated after FullError."""
-        finish_together([self])
+        try:
+            self._commit()
+        except (LockLostError, OutcomeUnknownError):
+            _give_up([self])
+            raise
 
     def retry(self) -> bool:
         """Counts a failure. Returns False if the job is now suspended, after its last attempt."""
@@ -56,31 +46,6 @@ class Job:
     def unlock(self) -> None:
         """Returns the job to the front of its queue."""
         self._release(has_failed=False)
-
-    def _commit(self) -> None:
-        """Like `finish`, but the job stays locked after any error, so this can be repeated."""
-        self._connection.commit([self._require_lock()], self._puts)
-        self._note_settled()
-
-    def _postpone(self) -> None:
-        lock = self._require_lock()
-        self._note_settled()
-        self._connection.postpone(lock)
-
-    def _note_settled(self) -> None:
-        self._lock = None
-        if self._when_settled is not None:
-            self._when_settled()
-
-    def _release(self, *, has_failed: bool) -> bool:
-        lock = self._require_lock()
-        self._note_settled()
-        return self._connection.release(lock, has_failed)
-
-    def _require_lock(self) -> NativeLock:
-        if self._lock is None:
-            raise InvalidError("the job is no longer locked\n  help: settle each job once")
-        return self._lock
 
     def __enter__(self) -> "Job":
         return self
@@ -111,19 +76,15 @@ class Job:
 
 def finish_together(jobs: Sequence[Job]) -> None:
     """Deletes the jobs and makes all their puts, in one commit."""
-    if not jobs:
-        return
-    connection = jobs[0]._connection
-    if any(job._connection is not connection for job in jobs):
-        raise InvalidError("these jobs cannot commit together\n  help: read them in one thread")
     try:
-        locks = [job._require_lock() for job in jobs]
-        puts = [put for job in jobs for put in job._puts]
-        connection.commit(locks, puts)
+        commit_together(jobs)
     except (LockLostError, OutcomeUnknownError):
-        for job in jobs:
-            with contextlib.suppress(Error):
-                job.unlock()
+        _give_up(jobs)
         raise
+
+
+def _give_up(jobs: Sequence[Job]) -> None:
+    """Unlocks the jobs. If that fails, a job is unlocked when its connection closes."""
     for job in jobs:
-        job._note_settled()
+        with contextlib.suppress(Error):
+            job.unlock()

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 from . import _native
 from ._runner import Outcome, Runner
-from ._values import Body, as_bytes
+from ._values import Body
 
 
 @dataclass
@@ -44,7 +44,7 @@ def serve(function: Callable[[Input], Outcome | list[Body]]) -> None:
         parts: list[Body] = []
         for reply in runner.results(function(message)):
             parts.extend(reply if isinstance(reply, list) else [reply])
-        return [as_bytes(part) for part in parts], message.scratch_pad
+        return [_native.as_bytes(part) for part in parts], message.scratch_pad
 
     with contextlib.closing(runner):
         _native.serve(handle)

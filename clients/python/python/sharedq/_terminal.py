@@ -8,8 +8,8 @@ of sharedq's transaction managers. A conversation is a series of inputs that sha
 from dataclasses import dataclass
 
 from ._errors import RejectedError
-from ._native import NativeTerminal
-from ._values import Access, Body, Folder, as_bytes, as_path
+from ._native import NativeTerminal, as_bytes
+from ._values import Access, Body, Folder, as_path
 
 
 @dataclass(frozen=True)

@@ -12,14 +12,6 @@ Folder = str | os.PathLike[str]
 Access = Literal["auto", "xm", "svc"]
 
 
-def as_bytes(body: Body) -> bytes:
-    if isinstance(body, str):
-        return body.encode()
-    if not isinstance(body, bytes | bytearray | memoryview):
-        raise TypeError(f"a message is bytes or text, not {type(body).__name__}")
-    return bytes(body)
-
-
 def as_path(home: Folder | None) -> str | None:
     """Makes the path absolute, since the working folder may change before a later connection."""
     return None if home is None else os.path.abspath(home)

@@ -92,7 +92,8 @@ class WorkLoop:
 
     def _process(self, job: Job) -> None:
         if self._uncommitted is not None and self._uncommitted.id == job.id:
-            job._puts, self._uncommitted = self._uncommitted._puts, None
+            job._take_puts_from(self._uncommitted)
+            self._uncommitted = None
             self._commit(job, has_logged_wait=True)
             return
         try:
