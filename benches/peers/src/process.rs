@@ -2,11 +2,11 @@
 
 use std::fs::File;
 use std::io;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::{Child, Command};
 use std::time::{Duration, Instant};
 
-use anyhow::Result;
+use anyhow::{Context, Result, ensure};
 
 /// The environment variable that tells a copy of this program which role to play.
 pub const ROLE_VARIABLE: &str = "PEER_BENCH_ROLE";
@@ -38,6 +38,30 @@ pub fn this_program_as(role: &str) -> Result<Command> {
     let mut command = Command::new(std::env::current_exe()?);
     command.env(ROLE_VARIABLE, role);
     Ok(command)
+}
+
+/// Looks for a program on the `PATH`, and then in `other_folders`.
+pub fn find_program(name: &str, other_folders: Vec<PathBuf>) -> Option<PathBuf> {
+    let search_path = std::env::var_os("PATH").unwrap_or_default();
+    std::env::split_paths(&search_path)
+        .chain(other_folders)
+        .map(|folder| folder.join(name))
+        .find(|path| path.is_file())
+}
+
+/// Runs a command to its end, and returns what it prints. The error of a command that fails
+/// includes the command's own message.
+pub fn output_of(command: &mut Command) -> Result<Vec<u8>> {
+    let program = command.get_program().display().to_string();
+    let output = command
+        .output()
+        .with_context(|| format!("cannot run {program}"))?;
+    ensure!(
+        output.status.success(),
+        "{program} has failed: {}",
+        String::from_utf8_lossy(&output.stderr).trim_end()
+    );
+    Ok(output.stdout)
 }
 
 /// Repeats an `attempt` that fails until another process is ready. Gives up after a minute.

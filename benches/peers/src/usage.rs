@@ -1,8 +1,11 @@
 //! Reads the clock, and how much processor time and memory other processes have used.
 
 use std::fs;
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
 use std::time::Duration;
 
+use anyhow::{Result, bail};
 use nix::time::{ClockId, clock_gettime};
 use nix::unistd::{SysconfVar, sysconf};
 
@@ -14,6 +17,10 @@ const TIME_FIELD_COUNT: usize = 4;
 /// Processes count as idle if they use no more than this much processor time in one interval.
 const IDLE_CPU_SECONDS: f64 = 0.015;
 const IDLE_CHECK_INTERVAL: Duration = Duration::from_millis(300);
+const MAX_IDLE_CHECKS: usize = 200;
+
+/// The unit in which `stat` counts a file's blocks.
+const BLOCK_BYTES: u64 = 512;
 
 /// The time in nanoseconds, by a clock that all processes share.
 #[inline]
@@ -42,8 +49,13 @@ fn cpu_ticks(pid: u32) -> f64 {
         .sum()
 }
 
-/// The resident memory of a process that belongs to no file, or 0 if the process has gone.
-pub fn private_bytes(pid: u32) -> u64 {
+/// The resident memory of these processes that belongs to no file.
+pub fn private_bytes(pids: &[u32]) -> u64 {
+    pids.iter().map(|&pid| anonymous_bytes(pid)).sum()
+}
+
+/// A process that has gone counts as 0.
+fn anonymous_bytes(pid: u32) -> u64 {
     let status = fs::read_to_string(format!("/proc/{pid}/status")).unwrap_or_default();
     anonymous_kib(&status).unwrap_or(0) * 1024
 }
@@ -55,13 +67,35 @@ fn anonymous_kib(status: &str) -> Option<u64> {
     value.split_whitespace().next()?.parse().ok()
 }
 
-/// Waits until the processes have all but stopped using the processor.
-pub fn await_idle(pids: &[u32]) {
-    loop {
+/// The size of the blocks that are allocated to the files in and below `folder`. A server may
+/// remove files meanwhile, so whatever cannot be read is skipped.
+pub fn allocated_bytes(folder: &Path) -> u64 {
+    let Ok(entries) = fs::read_dir(folder) else {
+        return 0;
+    };
+    let mut total_bytes = 0;
+    for entry in entries.flatten() {
+        total_bytes += match entry.metadata() {
+            Ok(metadata) if metadata.is_dir() => allocated_bytes(&entry.path()),
+            Ok(metadata) => metadata.blocks() * BLOCK_BYTES,
+            Err(_) => 0,
+        };
+    }
+    total_bytes
+}
+
+pub fn as_mib(bytes: u64) -> f64 {
+    bytes as f64 / f64::from(1 << 20)
+}
+
+/// Waits until the processes have all but stopped using the processor. Gives up after a minute.
+pub fn await_idle(pids: &[u32]) -> Result<()> {
+    for _ in 0..MAX_IDLE_CHECKS {
         let used_before = cpu_seconds(pids);
         std::thread::sleep(IDLE_CHECK_INTERVAL);
         if cpu_seconds(pids) - used_before <= IDLE_CPU_SECONDS {
-            return;
+            return Ok(());
         }
     }
+    bail!("the server is still busy after a minute with no client")
 }

@@ -6,14 +6,40 @@ use std::process::Command;
 use anyhow::{Context, Result, ensure};
 use nix::sched::{CpuSet, sched_getaffinity};
 use nix::unistd::Pid;
-use serde_json::{Value, json};
+use serde::Serialize;
 
 use super::contestants::IpcContestant;
 use super::iceoryx;
 use crate::process::{OwnedChild, this_program_as};
 
-const MESSAGE_SIZES: [usize; 3] = [64, 4096, 1 << 20];
+pub const MESSAGE_SIZES: [usize; 3] = [64, 4096, 1 << 20];
 const ROUNDS: usize = 7;
+
+const ANY_CORE: &str = "on any core";
+const ONE_CORE: &str = "both on one core";
+
+/// One line of a table, as it appears in results.json.
+#[derive(Serialize)]
+pub struct RoundTripRow {
+    contestant: &'static str,
+    cores: &'static str,
+    bytes: [usize; MESSAGE_SIZES.len()],
+    /// The median time of a round trip, for each size of message.
+    us: [f64; MESSAGE_SIZES.len()],
+}
+
+/// The time of a round trip between two processes that may run on any core, if it is in `rows`.
+pub fn round_trip_us(
+    rows: &[RoundTripRow],
+    contestant: IpcContestant,
+    message_bytes: usize,
+) -> Option<f64> {
+    let row = rows
+        .iter()
+        .find(|row| row.contestant == contestant.name() && row.cores == ANY_CORE)?;
+    let column = row.bytes.iter().position(|&bytes| bytes == message_bytes)?;
+    Some(row.us[column])
+}
 
 /// The measurements of one contestant, which make one line of a table.
 struct RoundTripTimes {
@@ -23,15 +49,12 @@ struct RoundTripTimes {
     times_ns: [Vec<f64>; MESSAGE_SIZES.len()],
 }
 
-/// Prints two tables, and returns their figures as JSON. In the second table, both processes have
+/// Prints two tables, and returns their figures. In the second table, both processes have
 /// to share one core.
-pub fn compare() -> Result<Vec<Value>> {
+pub fn compare() -> Result<Vec<RoundTripRow>> {
     let shared_core = first_allowed_core()?;
-    let mut rows = print_table("on any core", measure_all(None)?);
-    rows.extend(print_table(
-        "both on one core",
-        measure_all(Some(shared_core))?,
-    ));
+    let mut rows = print_table(ANY_CORE, measure_all(None)?);
+    rows.extend(print_table(ONE_CORE, measure_all(Some(shared_core))?));
     Ok(rows)
 }
 
@@ -97,8 +120,8 @@ fn measure_once(
     Ok(String::from_utf8(output.stdout)?.trim().parse()?)
 }
 
-/// Prints one table, and returns its lines as JSON.
-fn print_table(title: &str, lines: Vec<RoundTripTimes>) -> Vec<Value> {
+/// Prints one table, and returns its lines.
+fn print_table(title: &'static str, lines: Vec<RoundTripTimes>) -> Vec<RoundTripRow> {
     println!("| µs, {title} | 64 B | 4 KiB | 1 MiB |\n| --- | --- | --- | --- |");
     let mut rows = Vec::new();
     for line in lines {
@@ -106,9 +129,12 @@ fn print_table(title: &str, lines: Vec<RoundTripTimes>) -> Vec<Value> {
         let medians_us = line.times_ns.map(median_us);
         let cells = medians_us.map(|median| format!("{median:.2}"));
         println!("| {name} | {} |", cells.join(" | "));
-        rows.push(
-            json!({ "contestant": name, "cores": title, "bytes": MESSAGE_SIZES, "us": medians_us }),
-        );
+        rows.push(RoundTripRow {
+            contestant: name,
+            cores: title,
+            bytes: MESSAGE_SIZES,
+            us: medians_us,
+        });
     }
     println!();
     rows

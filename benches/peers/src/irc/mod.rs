@@ -12,5 +12,9 @@ mod endpoint;
 mod iceoryx;
 mod round_trips;
 
-pub use comparison::compare;
+pub use comparison::{MESSAGE_SIZES, RoundTripRow, compare, round_trip_us};
+pub use contestants::IpcContestant;
 pub use round_trips::run_end;
+
+/// The name that selects this comparison on the command line.
+pub const JOB_NAME: &str = "irc";

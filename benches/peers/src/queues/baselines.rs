@@ -16,7 +16,7 @@ use crate::workload::BenchWorkload;
 const LOG_BYTES: u64 = 8 << 20;
 const PAGE_BYTES: usize = 4096;
 
-/// The size of the write that stands for a delete.
+/// The bytes that stand for the delete of one message.
 const DELETE_RECORD_BYTES: usize = 16;
 
 /// The server of a baseline, which has no process to measure.
@@ -24,15 +24,19 @@ pub struct NoServer;
 
 impl ContestantServer for NoServer {}
 
-/// Makes each put and each delete one write to a log, and one `fdatasync`.
+/// Makes the put of a batch one write to a log and one `fdatasync`, and its delete likewise.
 struct FlushingClient {
     log: File,
     offset: u64,
-    /// The message that was put last.
-    body: Vec<u8>,
+    /// The messages that were put last, one behind the other.
+    bodies: Vec<u8>,
+    message_bytes: usize,
 }
 
-pub fn connect_flushes(folders: &TrialFolders) -> Result<Box<dyn QueueClient>> {
+pub fn connect_flushes(
+    folders: &TrialFolders,
+    workload: BenchWorkload,
+) -> Result<Box<dyn QueueClient>> {
     // The log is filled beforehand, so that the timed writes allocate no blocks. It is filled a
     // page at a time. Otherwise the kernel could cache it in larger pages, and flush each of those
     // whole.
@@ -44,13 +48,14 @@ pub fn connect_flushes(folders: &TrialFolders) -> Result<Box<dyn QueueClient>> {
     Ok(Box::new(FlushingClient {
         log,
         offset: 0,
-        body: Vec::new(),
+        bodies: Vec::new(),
+        message_bytes: workload.message_bytes,
     }))
 }
 
 impl FlushingClient {
     fn write_and_flush(&mut self, len: usize) -> Result<()> {
-        self.log.write_all_at(&self.body[..len], self.offset)?;
+        self.log.write_all_at(&self.bodies[..len], self.offset)?;
         self.offset = (self.offset + len as u64) % (LOG_BYTES / 2);
         Ok(self.log.sync_data()?)
     }
@@ -58,13 +63,18 @@ impl FlushingClient {
 
 impl QueueClient for FlushingClient {
     fn put(&mut self, _queue: usize, bodies: &[Vec<u8>]) -> Result<()> {
-        self.body.clone_from(&bodies[0]);
-        self.write_and_flush(self.body.len())
+        self.bodies.clear();
+        for body in bodies {
+            self.bodies.extend_from_slice(body);
+        }
+        self.write_and_flush(self.bodies.len())
     }
 
-    fn consume(&mut self, _queue: usize, _count: usize, check: BodyCheck<'_>) -> Result<()> {
-        check(&self.body);
-        self.write_and_flush(DELETE_RECORD_BYTES)
+    fn consume(&mut self, _queue: usize, count: usize, check: BodyCheck<'_>) -> Result<()> {
+        for body in self.bodies.chunks(self.message_bytes) {
+            check(body);
+        }
+        self.write_and_flush(count * DELETE_RECORD_BYTES)
     }
 }
 

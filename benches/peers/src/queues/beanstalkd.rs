@@ -29,7 +29,8 @@ pub fn serve(folders: &TrialFolders, workload: BenchWorkload) -> Result<Box<dyn 
     command.arg("-b").arg(&folders.disk);
     command.args(["-z", MAX_MESSAGE_BYTES]);
     command.args(["-f", flush_interval_ms]);
-    let process = OwnedChild::spawn(&mut command).context("install Debian's beanstalkd")?;
+    let process = OwnedChild::spawn(&mut command)
+        .context("cannot start beanstalkd: install Debian's beanstalkd")?;
     retry_until_ready(|| connect(folders))?;
     Ok(Box::new(process))
 }

@@ -1,6 +1,6 @@
 //! The calls through which the benchmark drives every queue that it compares.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Result, bail};
 use serde::{Deserialize, Serialize};
@@ -20,6 +20,11 @@ impl TrialFolders {
     /// The Unix socket at which a server listens.
     pub fn socket(&self) -> PathBuf {
         self.disk.join("socket")
+    }
+
+    /// The environment variables that tell the `sharedq` command to use these folders.
+    pub fn sharedq_variables(&self) -> [(&str, &Path); 2] {
+        [("SHAREDQ_HOME", &self.disk), ("SHAREDQ_SHM", &self.memory)]
     }
 }
 

@@ -1,7 +1,8 @@
 //! The queues that are compared, each behind the same few calls.
 //!
 //! - `interface` has those calls.
-//! - `sharedq`, `redis`, `beanstalkd` and `sqlite` each implement the calls for one queue.
+//! - `sharedq`, `redis`, `beanstalkd`, `sqlite`, `nats` and `postgres` each implement the calls for
+//!   one queue.
 //! - `baselines` implements the calls with no queue at all, to show the machine's limits.
 //! - `contestant` chooses among the implementations.
 
@@ -9,6 +10,8 @@ mod baselines;
 mod beanstalkd;
 mod contestant;
 mod interface;
+mod nats;
+mod postgres;
 pub mod redis;
 mod sharedq;
 mod sqlite;

@@ -52,7 +52,8 @@ pub fn serve(folders: &TrialFolders, workload: BenchWorkload) -> Result<Box<dyn 
     command.args(["--appendonly", "yes", "--appendfsync", flush_policy]);
     command.arg("--unixsocket").arg(folders.socket());
     command.current_dir(&folders.disk).stdout(Stdio::null());
-    let process = OwnedChild::spawn(&mut command).context("install Debian's redis-server")?;
+    let process = OwnedChild::spawn(&mut command)
+        .context("cannot start Redis: install Debian's redis-server")?;
 
     // Redis refuses this command until it has loaded its data.
     retry_until_ready(|| run_once(folders, cmd("XLEN").arg(QUEUE_STREAM)))?;

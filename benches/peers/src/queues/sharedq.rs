@@ -1,8 +1,7 @@
-//! Runs the benchmark on sharedq, with its default configuration.
+//! Runs the benchmark on sharedq, with its default configuration apart from any memory budget.
 
 use std::fs;
 use std::os::fd::AsFd;
-use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -13,14 +12,11 @@ use sharedq::terminal::{Logon, Terminal};
 use sharedq::{Access, Client, Home, QueueName, Wait};
 
 use super::interface::{BodyCheck, ContestantServer, QueueClient, RequestClient, TrialFolders};
-use crate::process::this_program_as;
-use crate::usage::await_idle;
+use crate::process::{output_of, this_program_as};
+use crate::usage::{allocated_bytes, await_idle};
 use crate::workload::{BenchWorkload, RecoverySource};
 
 const READ_TIMEOUT: Duration = Duration::from_secs(30);
-
-/// The unit in which `stat` counts a file's blocks.
-const BLOCK_BYTES: u64 = 512;
 
 /// The processes that `sharedq up` starts.
 struct SharedqServer {
@@ -30,6 +26,10 @@ struct SharedqServer {
 }
 
 pub fn serve(folders: &TrialFolders, workload: BenchWorkload) -> Result<Box<dyn ContestantServer>> {
+    if let Some(budget_mib) = workload.memory_budget_mib {
+        let settings = format!("[structure.msgq]\nmemory_budget = \"{budget_mib} MiB\"\n");
+        fs::write(folders.disk.join("sharedq.toml"), settings)?;
+    }
     let server = SharedqServer {
         folders: folders.clone(),
         is_running: true,
@@ -46,17 +46,10 @@ pub fn serve(folders: &TrialFolders, workload: BenchWorkload) -> Result<Box<dyn 
 impl SharedqServer {
     /// Runs `sharedq` with these arguments, and returns what it prints.
     fn run_command(&self, arguments: &[&str]) -> Result<Vec<u8>> {
-        let output = this_program_as("sharedq")?
-            .args(arguments)
-            .env("SHAREDQ_HOME", &self.folders.disk)
-            .env("SHAREDQ_SHM", &self.folders.memory)
-            .output()?;
-        ensure!(
-            output.status.success(),
-            "{}",
-            String::from_utf8_lossy(&output.stderr)
-        );
-        Ok(output.stdout)
+        let mut command = this_program_as("sharedq")?;
+        command.args(arguments);
+        command.envs(self.folders.sharedq_variables());
+        output_of(&mut command)
     }
 
     /// The folders that hold sharedq's shared memory.
@@ -83,22 +76,11 @@ impl ContestantServer for SharedqServer {
     }
 
     fn file_bytes(&self) -> Result<u64> {
-        let mut total_bytes = 0;
-        // sharedq may remove files meanwhile, so whatever cannot be read is skipped.
-        for folder in self.segment_folders()? {
-            let Ok(files) = fs::read_dir(folder) else {
-                continue;
-            };
-            for metadata in files.flatten().flat_map(|file| file.metadata()) {
-                total_bytes += metadata.blocks() * BLOCK_BYTES;
-            }
-        }
-        Ok(total_bytes)
+        Ok(allocated_bytes(&self.folders.memory))
     }
 
     fn await_background_work(&self) -> Result<()> {
-        await_idle(&self.pids()?);
-        Ok(())
+        await_idle(&self.pids()?)
     }
 
     fn crash(&mut self, source: RecoverySource) -> Result<()> {
@@ -147,7 +129,8 @@ pub fn connect(
     workload: BenchWorkload,
     access: Access,
 ) -> Result<Box<dyn QueueClient>> {
-    let queues = (0..workload.queues)
+    // The extra queue is the short one beside a backlog.
+    let queues = (0..=workload.queues)
         .map(|number| QueueName::plain(&format!("q{number}")))
         .collect::<Result<_, _>>()?;
     let client = Client::builder()

@@ -2,8 +2,8 @@
 //!
 //! All lengths are in pixels, and `top` is a distance from the top of the chart.
 
-use super::number::rounded;
-use super::results::{MAIN_CONTESTANTS, ResultRow, rate_of, ratio_to_best_peer, rows_by_job};
+use super::number::{rounded, times};
+use super::results::{MAIN_CONTESTANTS, ResultRow, rate_of, ratio_to_best_of_all, rows_by_job};
 use crate::jobs;
 use crate::queues::Contestant;
 
@@ -42,14 +42,16 @@ pub fn chart(rows: &[ResultRow]) -> String {
     format!(
         "<svg xmlns='http://www.w3.org/2000/svg' width='620' height='{height}' font-family='sans-serif' font-size='12' fill='#1f2328'>\n\
          <rect width='100%' height='100%' fill='white'/>\n\
-         <text x='12' y='22' font-size='14'>Messages of 256 bytes a second, and sharedq against the best peer</text>\n{elements}</svg>\n"
+         <text x='12' y='22' font-size='14'>Messages of 256 bytes a second, and sharedq against the best of all peers</text>\n{elements}</svg>\n"
     )
 }
 
 fn job_heading(job_rows: &[ResultRow], top: u32) -> String {
     let baseline = top + 22;
     let job = job_rows[0].job;
-    let ratio = ratio_to_best_peer(job_rows);
+    let ratio = ratio_to_best_of_all(job_rows)
+        .map(times)
+        .unwrap_or_default();
     format!("<text x='12' y='{baseline}' font-weight='bold'>{job}: {ratio}</text>\n")
 }
 

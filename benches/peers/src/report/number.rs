@@ -13,6 +13,11 @@ pub fn rounded(value: f64) -> String {
     with_commas(&digits)
 }
 
+/// A ratio, such as `2.50×`.
+pub fn times(ratio: f64) -> String {
+    rounded(ratio) + "×"
+}
+
 fn with_commas(digits: &str) -> String {
     let groups: Vec<_> = digits
         .as_bytes()

@@ -1,30 +1,25 @@
-//! Collects the figures of every round of the benchmark, and reduces them to medians.
+//! The results of the queues' jobs: the medians of each contestant's rounds, and the failures.
 
 use serde::Serialize;
 
-use super::number::rounded;
 use crate::queues::Contestant;
 use crate::trial::TrialFigures;
 
 /// The contestants whose rates are shown side by side, in the first table and in the chart.
-pub const MAIN_CONTESTANTS: [Contestant; 4] = [
+pub const MAIN_CONTESTANTS: [Contestant; 6] = [
     Contestant::Sharedq,
     Contestant::Redis,
     Contestant::Beanstalkd,
     Contestant::Sqlite,
+    Contestant::Nats,
+    Contestant::Postgres,
 ];
 
-/// Every round of each job and contestant, in the order in which they first ran.
 #[derive(Default)]
-pub struct JobResults {
-    series: Vec<RoundSeries>,
-}
-
-/// Every round of one job on one contestant.
-struct RoundSeries {
-    job: &'static str,
-    contestant: Contestant,
-    rounds: Vec<TrialFigures>,
+pub struct QueueResults {
+    /// The rows of one job are next to each other.
+    pub rows: Vec<ResultRow>,
+    pub failures: Vec<Failure>,
 }
 
 /// The result of one job on one contestant, as it appears in results.json.
@@ -35,57 +30,54 @@ pub struct ResultRow {
     pub contestant_name: &'static str,
     #[serde(skip)]
     pub contestant: Contestant,
-    /// Each figure is its own median, so the figures may come from different rounds.
     #[serde(flatten)]
     pub median: TrialFigures,
     pub per_second_by_round: Vec<f64>,
 }
 
-impl JobResults {
-    pub fn add(&mut self, job: &'static str, contestant: Contestant, figures: TrialFigures) {
-        for series in &mut self.series {
-            if series.job == job && series.contestant == contestant {
-                series.rounds.push(figures);
-                return;
-            }
-        }
-        self.series.push(RoundSeries {
+/// Why a contestant has no result in a job.
+#[derive(Serialize)]
+pub struct Failure {
+    pub job: &'static str,
+    pub contestant: &'static str,
+    pub error: String,
+}
+
+impl QueueResults {
+    /// Keeps a failure for the report, and also prints it at once.
+    pub fn add_failure(
+        &mut self,
+        job: &'static str,
+        contestant: &'static str,
+        error: &anyhow::Error,
+    ) {
+        let error = format!("{error:#}");
+        eprintln!("failed: {job}: {contestant}: {error}");
+        self.failures.push(Failure {
             job,
             contestant,
-            rounds: vec![figures],
+            error,
         });
     }
 
-    pub fn rows(&self) -> Vec<ResultRow> {
-        self.series.iter().map(RoundSeries::to_row).collect()
+    /// The rows of one job, of which there may be none.
+    pub fn rows_of(&self, job: &str) -> &[ResultRow] {
+        rows_by_job(&self.rows)
+            .find(|job_rows| job_rows[0].job == job)
+            .unwrap_or_default()
     }
 }
 
-impl RoundSeries {
-    fn to_row(&self) -> ResultRow {
-        let median = TrialFigures {
-            per_second: self.median(|round| round.per_second),
-            p50_us: self.median(|round| round.p50_us),
-            p99_us: self.median(|round| round.p99_us),
-            p999_us: self.median(|round| round.p999_us),
-            cpu_us_per_message: self.median(|round| round.cpu_us_per_message),
-            memory_mib: self.median(|round| round.memory_mib),
-            bytes_per_queued_message: self.median(|round| round.bytes_per_queued_message),
-        };
-        let rates = self.rounds.iter().map(|round| round.per_second.round());
-        ResultRow {
-            job: self.job,
-            contestant_name: self.contestant.name(),
-            contestant: self.contestant,
-            median,
+impl ResultRow {
+    pub fn new(job: &'static str, contestant: Contestant, rounds: &[TrialFigures]) -> Self {
+        let rates = rounds.iter().map(|round| round.per_second.round());
+        Self {
+            job,
+            contestant_name: contestant.name(),
+            contestant,
+            median: TrialFigures::median(rounds),
             per_second_by_round: rates.collect(),
         }
-    }
-
-    fn median(&self, figure: fn(&TrialFigures) -> f64) -> f64 {
-        let mut values: Vec<_> = self.rounds.iter().map(figure).collect();
-        values.sort_by(f64::total_cmp);
-        values[values.len() / 2]
     }
 }
 
@@ -94,21 +86,37 @@ pub fn rows_by_job(rows: &[ResultRow]) -> impl Iterator<Item = &[ResultRow]> {
     rows.chunk_by(|one, other| one.job == other.job)
 }
 
-/// The messages per second of `contestant`, if it is among the rows of one job.
-pub fn rate_of(job_rows: &[ResultRow], contestant: Contestant) -> Option<f64> {
+/// The medians of `contestant`, if it is among the rows of one job.
+pub fn figures_of(job_rows: &[ResultRow], contestant: Contestant) -> Option<&TrialFigures> {
     let row = job_rows.iter().find(|row| row.contestant == contestant)?;
-    Some(row.median.per_second)
+    Some(&row.median)
 }
 
-/// sharedq's rate in one job as a multiple of the best peer's, or nothing if either is missing.
-pub fn ratio_to_best_peer(job_rows: &[ResultRow]) -> String {
-    let best_peer_rate = job_rows
+pub fn rate_of(job_rows: &[ResultRow], contestant: Contestant) -> Option<f64> {
+    Some(figures_of(job_rows, contestant)?.per_second)
+}
+
+/// sharedq's rate in one job, as a multiple of the best among [`Contestant::TARGET_PEERS`].
+pub fn ratio_to_best_peer(job_rows: &[ResultRow]) -> Option<f64> {
+    ratio_to_best(job_rows, |peer| Contestant::TARGET_PEERS.contains(&peer))
+}
+
+/// sharedq's rate in one job, as a multiple of the best among all the peers that have run it.
+pub fn ratio_to_best_of_all(job_rows: &[ResultRow]) -> Option<f64> {
+    ratio_to_best(job_rows, Contestant::is_peer)
+}
+
+fn ratio_to_best(job_rows: &[ResultRow], is_compared: fn(Contestant) -> bool) -> Option<f64> {
+    let best_rate = job_rows
         .iter()
-        .filter(|row| row.contestant.is_peer())
+        .filter(|row| is_compared(row.contestant))
         .map(|row| row.median.per_second)
-        .reduce(f64::max);
-    match (rate_of(job_rows, Contestant::Sharedq), best_peer_rate) {
-        (Some(own), Some(best)) => rounded(own / best) + "×",
-        _ => String::new(),
-    }
+        .reduce(f64::max)?;
+    Some(rate_of(job_rows, Contestant::Sharedq)? / best_rate)
+}
+
+/// The ratio to the best of all peers, if that peer is not among [`Contestant::TARGET_PEERS`].
+pub fn differing_ratio_to_all(job_rows: &[ResultRow]) -> Option<f64> {
+    let ratio = ratio_to_best_of_all(job_rows)?;
+    (Some(ratio) != ratio_to_best_peer(job_rows)).then_some(ratio)
 }

@@ -15,6 +15,8 @@ use crate::workload::BenchWorkload;
 pub enum WorkerRole {
     /// Puts a batch of messages and reads a batch, again and again.
     Cycle,
+    /// Cycles on a queue of its own, beside those that hold the backlog.
+    CycleBeside,
     /// Only puts messages.
     Produce,
     /// Reads the producer's messages.
@@ -23,9 +25,11 @@ pub enum WorkerRole {
     Request,
     /// Sends requests back. Only Redis needs a worker for that.
     Reply,
-    /// Puts the backlog, before the timing starts.
+    /// Connects only once it has been started, and reads one message.
+    ReadFirst,
+    /// Puts the backlog.
     Fill,
-    /// Reads the backlog, after the timing has ended.
+    /// Reads the backlog.
     Drain,
 }
 

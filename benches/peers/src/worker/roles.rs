@@ -4,6 +4,7 @@
 //! It then puts or reads messages as its role says, and prints a report.
 
 use std::io;
+use std::ops::Range;
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::thread::sleep;
@@ -46,12 +47,15 @@ pub fn run(assignment_json: &str) -> Result<()> {
     };
     let message_bytes = assignment.workload.message_bytes;
     let mut checker = MessageChecker::new(assignment.number, message_bytes, max_batch)?;
+    let queue_count = assignment.workload.queues;
     match assignment.role {
-        WorkerRole::Cycle => cycle(&assignment, &mut checker)?,
+        WorkerRole::Cycle => cycle(&assignment, &mut checker, 0..queue_count)?,
+        WorkerRole::CycleBeside => cycle(&assignment, &mut checker, queue_count..queue_count + 1)?,
         WorkerRole::Produce => produce(&assignment, &mut checker)?,
         WorkerRole::Consume => consume(&assignment, &mut checker)?,
         WorkerRole::Request => request(&assignment, &mut checker)?,
         WorkerRole::Reply => reply(&assignment)?,
+        WorkerRole::ReadFirst => read_first(&assignment, &mut checker)?,
         WorkerRole::Fill => fill(&assignment, &mut checker)?,
         WorkerRole::Drain => drain(&assignment, &mut checker)?,
     }
@@ -80,13 +84,17 @@ fn await_start(workload: BenchWorkload) -> Result<u64> {
     Ok(now_ns() + (workload.seconds * 1e9) as u64)
 }
 
-/// Puts a batch and reads a batch, on each queue in turn, and times each such cycle.
-fn cycle(assignment: &WorkerAssignment, checker: &mut MessageChecker) -> Result<()> {
+/// Puts a batch and reads a batch, on each of `queues` in turn, and times each such cycle.
+fn cycle(
+    assignment: &WorkerAssignment,
+    checker: &mut MessageChecker,
+    queues: Range<usize>,
+) -> Result<()> {
     let workload = assignment.workload;
     let mut client = connect(assignment)?;
     let end_ns = await_start(workload)?;
     let mut cycle_start_ns = now_ns();
-    let mut queue = 0;
+    let mut queue = queues.start;
     while cycle_start_ns < end_ns {
         client.put(queue, checker.make(workload.batch, 0))?;
         consume_exactly(&mut *client, checker, queue, workload.batch, workload.batch)?;
@@ -94,8 +102,8 @@ fn cycle(assignment: &WorkerAssignment, checker: &mut MessageChecker) -> Result<
         checker.record_latency(cycle_end_ns - cycle_start_ns);
         cycle_start_ns = cycle_end_ns;
         queue += 1;
-        if queue == workload.queues {
-            queue = 0;
+        if queue == queues.end {
+            queue = queues.start;
         }
     }
     Ok(())
@@ -212,6 +220,13 @@ fn request(assignment: &WorkerAssignment, checker: &mut MessageChecker) -> Resul
 fn reply(assignment: &WorkerAssignment) -> Result<()> {
     await_start(assignment.workload)?;
     redis::reply_to_requests(&assignment.folders)
+}
+
+/// The server is down while this worker waits, so the connection is part of the timed work.
+fn read_first(assignment: &WorkerAssignment, checker: &mut MessageChecker) -> Result<()> {
+    await_start(assignment.workload)?;
+    let mut client = connect(assignment)?;
+    consume_exactly(&mut *client, checker, 0, 1, 1)
 }
 
 /// Puts an equal share of the backlog on each queue.
