@@ -35,6 +35,7 @@ const MEMORY: BenchWorkload = BenchWorkload {
     pattern: TrafficPattern::Cycle { clients: 1 },
     is_flushed: false,
     batch: 1,
+    is_pipelined: false,
     message_bytes: 256,
     backlog: 0,
     queues: 1,
@@ -64,6 +65,7 @@ pub fn all() -> Vec<BenchmarkJob> {
 pub fn headline() -> Vec<BenchmarkJob> {
     let mut jobs = Vec::from(unflushed_jobs());
     jobs.extend(flushed_jobs());
+    jobs.push(commits_in_flight_job());
     jobs.extend(transaction_jobs());
     jobs
 }
@@ -114,6 +116,19 @@ fn flushed_jobs() -> [BenchmarkJob; 3] {
         job("disk, batches of 64", in_batches(DISK), with_bare_flushes)
             .with(Target::rate(0.9, Against(BareFlush))),
     ]
+}
+
+fn commits_in_flight_job() -> BenchmarkJob {
+    let workload = BenchWorkload {
+        is_pipelined: true,
+        ..in_batches(DISK)
+    };
+    job(
+        "disk, one client with 64 commits in flight",
+        workload,
+        SHAREDQ_AND_REDIS,
+    )
+    .with(Target::rate(3.0, Against(Redis)))
 }
 
 fn with_32_clients(base: BenchWorkload) -> BenchWorkload {

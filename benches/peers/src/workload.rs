@@ -45,6 +45,9 @@ pub struct BenchWorkload {
     pub is_flushed: bool,
     /// How many messages a client puts or reads in one step.
     pub batch: usize,
+    /// Whether sharedq commits each put and each delete of a batch by itself, and waits for those
+    /// commits only at the end of the step. Redis pipelines the commands of any batch in that way.
+    pub is_pipelined: bool,
     pub message_bytes: usize,
     /// How many messages are queued, beside those that are in flight.
     pub backlog: usize,

@@ -9,7 +9,7 @@ use anyhow::{Context, Result, ensure};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use rustix::process::{Pid, PidfdFlags, Signal, pidfd_open, pidfd_send_signal};
 use sharedq::terminal::{Logon, Terminal};
-use sharedq::{Access, Client, Home, QueueName, Wait};
+use sharedq::{Access, Batch, Client, Home, QueueName, Wait};
 
 use super::interface::{BodyCheck, ContestantServer, QueueClient, RequestClient, TrialFolders};
 use crate::process::{output_of, this_program_as};
@@ -137,6 +137,9 @@ pub fn connect(
         .home(&folders.disk)
         .access(access)
         .connect()?;
+    if workload.is_pipelined {
+        return Ok(Box::new(PipeliningClient { client, queues }));
+    }
     Ok(Box::new(SharedqClient { client, queues }))
 }
 
@@ -175,6 +178,42 @@ impl QueueClient for SharedqClient {
         }
         Ok(batch.commit()?)
     }
+}
+
+/// Makes a commit for each put and each delete, and keeps all the commits of a step in flight.
+struct PipeliningClient {
+    client: Client,
+    queues: Vec<QueueName>,
+}
+
+impl QueueClient for PipeliningClient {
+    fn put(&mut self, queue: usize, bodies: &[Vec<u8>]) -> Result<()> {
+        let queue = &self.queues[queue];
+        commit_each(
+            bodies
+                .iter()
+                .map(|body| self.client.batch().put(queue, body)),
+        )
+    }
+
+    fn consume(&mut self, queue: usize, count: usize, check: BodyCheck<'_>) -> Result<()> {
+        let wait = Wait::For(READ_TIMEOUT);
+        let messages = self.client.read_many(&self.queues[queue], count, wait)?;
+        ensure!(!messages.is_empty(), "a message is missing");
+        for message in &messages {
+            check(message.body());
+        }
+        commit_each(messages.into_iter().map(|message| message.finish()))
+    }
+}
+
+/// Commits every batch without waiting, and then waits until all those commits are safe.
+fn commit_each<'c>(batches: impl Iterator<Item = Batch<'c>>) -> Result<()> {
+    let commits: Result<Vec<_>, _> = batches.map(Batch::commit_later).collect();
+    for commit in commits? {
+        commit.wait()?;
+    }
+    Ok(())
 }
 
 /// Sends requests to ECHO, a transaction that is built into sharedq and replies with its input.
