@@ -1,7 +1,7 @@
 //! The list of jobs that the benchmark measures. A job is a workload, the queues that run it, and
 //! sharedq's targets in it.
 //!
-//! The times are chosen so that five rounds of any one job take about a minute at most.
+//! The times are chosen so that five rounds of any one job take about a minute.
 
 use crate::queues::Contestant::{
     self, BareCommand, BareFlush, BareSocket, Beanstalkd, Nats, Postgres, Redis, Sharedq,

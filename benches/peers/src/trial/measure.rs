@@ -13,7 +13,7 @@ use super::queue_trial::Trial;
 use super::shell;
 use super::worker_process::WorkerProcess;
 use crate::queues::Contestant;
-use crate::usage::{allocated_bytes, as_mib, cpu_seconds};
+use crate::usage::{allocated_bytes, as_mib, cpu_seconds, now_ns};
 use crate::worker::WorkerRole;
 use crate::workload::{RecoverySource, TrafficPattern};
 
@@ -63,14 +63,17 @@ fn time_workers(trial: &mut Trial, roles: &[WorkerRole]) -> Result<TrialFigures>
 
     let cpu_seconds_before = cpu_seconds(&pids);
     let start = Instant::now();
+    let end_ns = now_ns() + (trial.workload.seconds * 1e9) as u64;
     for worker in replier.iter_mut().chain(&mut workers) {
-        worker.start()?;
+        worker.start_until(end_ns)?;
     }
     let mut message_count = 0;
+    let mut count_before_last_cycles = 0;
     let mut latencies_ns = Histogram::<u64>::new(2)?;
     for worker in &mut workers {
         let report = trial.await_report(worker)?;
         message_count += report.consumed;
+        count_before_last_cycles += report.consumed.saturating_sub(trial.workload.batch as u64);
         for bucket in report.latencies {
             latencies_ns.record_n(bucket.latency_ns, bucket.count)?;
         }
@@ -78,9 +81,17 @@ fn time_workers(trial: &mut Trial, roles: &[WorkerRole]) -> Result<TrialFigures>
     let seconds = start.elapsed().as_secs_f64();
     let cpu_seconds_used = cpu_seconds(&pids) - cpu_seconds_before;
 
+    let per_second = match trial.workload.pattern {
+        // Each client's last cycle ends after the set time. Among many clients of SQLite, such a
+        // cycle can sleep for seconds while the queue is idle, so those cycles are left out.
+        TrafficPattern::Cycle { clients: 2.. } => {
+            count_before_last_cycles as f64 / trial.workload.seconds
+        }
+        _ => message_count as f64 / seconds,
+    };
     let latency_us = |quantile| latencies_ns.value_at_quantile(quantile) as f64 / 1e3;
     Ok(TrialFigures {
-        per_second: message_count as f64 / seconds,
+        per_second,
         p50_us: latency_us(0.5),
         p99_us: latency_us(0.99),
         p999_us: latency_us(0.999),
@@ -142,6 +153,8 @@ fn time_fill_and_drain(trial: &mut Trial) -> Result<TrialFigures> {
     // The drain must not pay for the log that the short queue has written.
     trial.server.await_background_work()?;
     let drained_per_second = trial.drain()?;
+    // The peak includes any checkpoint that the drain has caused.
+    trial.server.await_background_work()?;
     Ok(TrialFigures {
         put_per_second,
         drained_per_second,

@@ -43,10 +43,18 @@ impl WorkerProcess {
         self.process.child.id()
     }
 
-    /// Tells the worker to begin.
+    /// Tells the worker to begin a task that has no set time.
     pub fn start(&mut self) -> Result<()> {
+        self.start_until(u64::MAX)
+    }
+
+    /// Tells the worker to begin, and to stop when the monotonic clock reaches `end_ns`.
+    pub fn start_until(&mut self, end_ns: u64) -> Result<()> {
         let input = self.process.child.stdin.as_mut();
-        input.context("it has no input")?.write_all(b"\n")?;
+        let line = format!("{end_ns}\n");
+        input
+            .context("it has no input")?
+            .write_all(line.as_bytes())?;
         Ok(())
     }
 

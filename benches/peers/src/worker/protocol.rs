@@ -2,7 +2,8 @@
 //!
 //! 1. The worker gets its [`WorkerAssignment`] as JSON, in its only argument.
 //! 2. The worker prints an empty line once it has connected to the queue.
-//! 3. The worker starts when it reads a line.
+//! 3. The worker starts when it reads a line. The line has the time at which to stop, in
+//!    nanoseconds of the monotonic clock.
 //! 4. The worker prints its [`WorkerReport`] as a line of JSON, and waits to be killed.
 
 use serde::{Deserialize, Serialize};

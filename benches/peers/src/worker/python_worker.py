@@ -78,11 +78,10 @@ def connect_beanstalkd(folder: Path) -> Cycle:
 CONNECTORS = {"Sharedq": connect_sharedq, "Redis": connect_redis, "Beanstalkd": connect_beanstalkd}
 
 
-def repeat_for(seconds: float, cycle: Cycle, bodies: list[bytes]) -> int:
+def repeat_until(end_ns: int, cycle: Cycle, bodies: list[bytes]) -> int:
     """Returns how many messages have gone through the queue."""
-    end = time.monotonic() + seconds
     count = 0
-    while time.monotonic() < end:
+    while time.monotonic_ns() < end_ns:
         for body in bodies:
             if cycle(body) != body:
                 sys.exit("the queue changed, lost or repeated a message")
@@ -98,9 +97,10 @@ def main() -> None:
     cycle = connect(Path(assignment["folders"]["disk"]))
 
     print(flush=True)
-    if not sys.stdin.readline():
+    start_line = sys.stdin.readline()
+    if not start_line:
         sys.exit("the benchmark has ended")
-    consumed = repeat_for(workload["seconds"], cycle, bodies)
+    consumed = repeat_until(int(start_line), cycle, bodies)
     # Every message that was put has been read back, so the balance is 0.
     print(json.dumps({"consumed": consumed, "balance": 0, "latencies": []}), flush=True)
     sys.stdin.readline()

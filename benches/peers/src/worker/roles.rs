@@ -10,7 +10,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::thread::sleep;
 use std::time::Duration;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use nix::sys::prctl::set_pdeathsig;
 use nix::sys::signal::Signal;
 use shm_layout::{Format, Segment};
@@ -20,7 +20,7 @@ use super::protocol::{WorkerAssignment, WorkerRole};
 use crate::process::{open_shared_file, retry_until_ready};
 use crate::queues::{QueueClient, redis};
 use crate::usage::now_ns;
-use crate::workload::{BenchWorkload, TrafficPattern};
+use crate::workload::TrafficPattern;
 
 /// How many messages a producer with no set rate may be ahead of its consumer.
 const WINDOW: u64 = 1000;
@@ -77,11 +77,11 @@ fn connect(assignment: &WorkerAssignment) -> Result<Box<dyn QueueClient>> {
 }
 
 /// Says that this worker is ready, and waits to be started. Returns the time at which to stop.
-fn await_start(workload: BenchWorkload) -> Result<u64> {
+fn await_start() -> Result<u64> {
     println!();
-    let line_len = io::stdin().read_line(&mut String::new())?;
-    ensure!(line_len != 0, "the benchmark has ended");
-    Ok(now_ns() + (workload.seconds * 1e9) as u64)
+    let mut line = String::new();
+    io::stdin().read_line(&mut line)?;
+    line.trim_end().parse().context("the benchmark has ended")
 }
 
 /// Puts a batch and reads a batch, on each of `queues` in turn, and times each such cycle.
@@ -92,7 +92,7 @@ fn cycle(
 ) -> Result<()> {
     let workload = assignment.workload;
     let mut client = connect(assignment)?;
-    let end_ns = await_start(workload)?;
+    let end_ns = await_start()?;
     let mut cycle_start_ns = now_ns();
     let mut queue = queues.start;
     while cycle_start_ns < end_ns {
@@ -142,7 +142,7 @@ fn produce(assignment: &WorkerAssignment, checker: &mut MessageChecker) -> Resul
         _ => None,
     };
 
-    let end_ns = await_start(assignment.workload)?;
+    let end_ns = await_start()?;
     let start_ns = now_ns();
     let mut window_end = WINDOW;
     for sent in 0.. {
@@ -184,7 +184,7 @@ fn consume(assignment: &WorkerAssignment, checker: &mut MessageChecker) -> Resul
     let path = counter_path(assignment);
     let consumed = retry_until_ready(|| Segment::open(open_shared_file(&path)?, COUNTER_FORMAT))?
         .view::<AtomicU64>(COUNTER_OFFSET)?;
-    await_start(assignment.workload)?;
+    await_start()?;
     while !checker.has_seen_last {
         client.consume(0, 1, &mut |body| checker.check_and_time(body))?;
         consumed.store(checker.consumed, Ordering::Relaxed);
@@ -197,7 +197,7 @@ fn request(assignment: &WorkerAssignment, checker: &mut MessageChecker) -> Resul
     let mut client = assignment
         .contestant
         .connect_for_requests(&assignment.folders)?;
-    let end_ns = await_start(assignment.workload)?;
+    let end_ns = await_start()?;
     let mut sent = 0;
     loop {
         let due_ns = now_ns();
@@ -218,13 +218,13 @@ fn request(assignment: &WorkerAssignment, checker: &mut MessageChecker) -> Resul
 }
 
 fn reply(assignment: &WorkerAssignment) -> Result<()> {
-    await_start(assignment.workload)?;
+    await_start()?;
     redis::reply_to_requests(&assignment.folders)
 }
 
 /// The server is down while this worker waits, so the connection is part of the timed work.
 fn read_first(assignment: &WorkerAssignment, checker: &mut MessageChecker) -> Result<()> {
-    await_start(assignment.workload)?;
+    await_start()?;
     let mut client = connect(assignment)?;
     consume_exactly(&mut *client, checker, 0, 1, 1)
 }
@@ -233,7 +233,7 @@ fn read_first(assignment: &WorkerAssignment, checker: &mut MessageChecker) -> Re
 fn fill(assignment: &WorkerAssignment, checker: &mut MessageChecker) -> Result<()> {
     let workload = assignment.workload;
     let mut client = connect(assignment)?;
-    await_start(workload)?;
+    await_start()?;
     let per_queue = workload.backlog / workload.queues;
     for queue in 0..workload.queues {
         for done in (0..per_queue).step_by(BACKLOG_BATCH) {
@@ -248,7 +248,7 @@ fn fill(assignment: &WorkerAssignment, checker: &mut MessageChecker) -> Result<(
 fn drain(assignment: &WorkerAssignment, checker: &mut MessageChecker) -> Result<()> {
     let workload = assignment.workload;
     let mut client = connect(assignment)?;
-    await_start(workload)?;
+    await_start()?;
     let per_queue = workload.backlog / workload.queues;
     for queue in 0..workload.queues {
         consume_exactly(&mut *client, checker, queue, per_queue, BACKLOG_BATCH)?;
