@@ -197,8 +197,9 @@ impl QueueClient for PipeliningClient {
     }
 
     fn consume(&mut self, queue: usize, count: usize, check: BodyCheck<'_>) -> Result<()> {
+        let queue = &self.queues[queue];
         let wait = Wait::For(READ_TIMEOUT);
-        let messages = self.client.read_many(&self.queues[queue], count, wait)?;
+        let messages = self.client.read_many(queue, count, wait)?;
         ensure!(!messages.is_empty(), "a message is missing");
         for message in &messages {
             check(message.body());
