@@ -2,7 +2,8 @@
 //!
 //! 1. The worker gets its [`WorkerAssignment`] as JSON, in its only argument.
 //! 2. The worker prints an empty line once it has connected to the queue.
-//! 3. The worker starts when it reads a line.
+//! 3. The worker starts when it reads a line. The line has the time at which to stop, in
+//!    nanoseconds of the monotonic clock.
 //! 4. The worker prints its [`WorkerReport`] as a line of JSON, and waits to be killed.
 
 use serde::{Deserialize, Serialize};
@@ -15,6 +16,8 @@ use crate::workload::BenchWorkload;
 pub enum WorkerRole {
     /// Puts a batch of messages and reads a batch, again and again.
     Cycle,
+    /// Cycles on a queue of its own, beside those that hold the backlog.
+    CycleBeside,
     /// Only puts messages.
     Produce,
     /// Reads the producer's messages.
@@ -23,9 +26,11 @@ pub enum WorkerRole {
     Request,
     /// Sends requests back. Only Redis needs a worker for that.
     Reply,
-    /// Puts the backlog, before the timing starts.
+    /// Connects only once it has been started, and reads one message.
+    ReadFirst,
+    /// Puts the backlog.
     Fill,
-    /// Reads the backlog, after the timing has ended.
+    /// Reads the backlog.
     Drain,
 }
 
