@@ -9,9 +9,12 @@
 //! | `operator` | enters operator commands |
 //!
 //! `pending_inputs` and `seen_outputs` are the state with which a `terminal` client carries on
-//! after the server that it talks to has died.
+//! after the server that it talks to has died. `direct_path` decides when a `terminal` client uses
+//! the queues itself, without that server, and `direct_queues` does the work on the queues.
 
 pub mod appc;
+mod direct_path;
+mod direct_queues;
 pub mod operator;
 mod pending_inputs;
 pub mod remote;

@@ -41,22 +41,30 @@ impl PendingInputs {
         self.sent < self.inputs.len()
     }
 
-    /// Copies the next inputs to send, and counts them as sent. The system never holds more than a
-    /// limited number and size of a terminal's unconfirmed inputs.
-    pub(super) fn take_unsent(&mut self) -> Vec<(u64, Segments)> {
-        let mut unsent = Vec::new();
+    /// Whether the system has any input that it has not confirmed.
+    pub(super) fn has_sent(&self) -> bool {
+        self.sent != 0
+    }
+
+    /// The first inputs, up to the number and size that may be on their way at one time.
+    pub(super) fn window(&self) -> impl ExactSizeIterator<Item = &(u64, Segments)> + Clone {
+        let mut count = 0;
         let mut bytes = 0;
-        for (position, (number, segments)) in self.inputs.iter().take(MAX_UNCONFIRMED).enumerate() {
+        for (_, segments) in self.inputs.iter().take(MAX_UNCONFIRMED) {
             if bytes >= READ_BYTES {
                 break;
             }
             for segment in segments {
                 bytes += SEGMENT_OVERHEAD_BYTES + segment.len();
             }
-            if position >= self.sent {
-                unsent.push((*number, segments.clone()));
-            }
+            count += 1;
         }
+        self.inputs.range(..count)
+    }
+
+    /// Copies the next inputs to send, and counts them as sent.
+    pub(super) fn take_unsent(&mut self) -> Vec<(u64, Segments)> {
+        let unsent: Vec<_> = self.window().skip(self.sent).cloned().collect();
         self.sent += unsent.len();
         assert!(self.sent <= self.inputs.len(), "only kept inputs are sent");
         unsent

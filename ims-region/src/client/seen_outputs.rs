@@ -5,9 +5,9 @@
 //! acknowledged the output. If the system fails before that, the output is delivered again. Outputs
 //! are known by their message ids.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::VecDeque;
 
-use crate::model::protocol::MAX_UNCONFIRMED;
+use crate::model::protocol::{ByMessageId, MAX_UNCONFIRMED};
 
 /// How many deleted outputs are remembered. A deletion that was not yet on disk is undone if the
 /// shared memory is lost, and the output then comes again.
@@ -23,7 +23,7 @@ enum OutputState {
 #[derive(Default)]
 pub(super) struct SeenOutputs {
     /// The outputs that the caller has had, and that may still be queued.
-    undeleted: HashMap<u64, OutputState>,
+    undeleted: ByMessageId<OutputState>,
     unsent_acknowledgements: Vec<u64>,
     recently_deleted: VecDeque<u64>,
     /// No higher id can be in `recently_deleted`, which spares the search for a new output.

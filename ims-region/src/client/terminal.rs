@@ -9,6 +9,7 @@
 //! and repeats the inputs that were not confirmed, and each input is still queued exactly once.
 
 use std::collections::VecDeque;
+use std::mem;
 use std::time::{Duration, Instant};
 
 use cqs_agent::Access;
@@ -17,6 +18,8 @@ use irc_xm::Link;
 use sharedq_config::Name;
 use sharedq_group::{Home, random_bytes};
 
+use super::direct_path::DirectPath;
+use super::direct_queues::CommitFailure;
 use super::pending_inputs::PendingInputs;
 use super::seen_outputs::SeenOutputs;
 use crate::error::Error;
@@ -44,7 +47,8 @@ pub struct Logon {
     pub node: Option<Name>,
     /// The user id under which the inputs are entered. Giving one is called signing on.
     pub user: Option<Name>,
-    /// Whether the connection to the system uses shared memory or a socket.
+    /// Whether the connection to the system uses shared memory or a socket. With a socket
+    /// ([`Access::Svc`]), the terminal never maps the queues either.
     pub access: Access,
 }
 
@@ -77,6 +81,10 @@ pub struct Output {
 pub struct Terminal {
     locator: SystemLocator,
     identity: TerminalIdentity,
+    access: Access,
+    /// This field comes before `connection` so that it is dropped first. Its outputs are then
+    /// unlocked by the time that the system frees the terminal's name.
+    direct: DirectPath,
     /// `None` after the connection has broken, until the terminal has logged on again.
     connection: Option<Link>,
     status: Status,
@@ -109,6 +117,8 @@ impl Terminal {
         Ok(Self {
             locator,
             identity,
+            access: logon.access,
+            direct: DirectPath::new(home),
             connection: Some(connection),
             status,
             inputs: PendingInputs::default(),
@@ -130,6 +140,12 @@ impl Terminal {
     /// How many inputs are neither safely queued nor answered yet.
     pub fn unconfirmed(&self) -> usize {
         self.inputs.len()
+    }
+
+    /// How many inputs the terminal has put on the queues itself, without a request to its system.
+    /// A busy terminal does so whenever the system permits it.
+    pub fn direct_inputs(&self) -> u64 {
+        self.direct.queued_inputs
     }
 
     /// Adds an input, and returns its number. Outside a conversation (a series of inputs for which
@@ -219,7 +235,8 @@ impl Terminal {
             is_logoff: true,
             ..Exchange::default()
         };
-        self.exchange_once(logoff, &mut outputs)?;
+        self.direct.close();
+        self.relay(logoff, &mut outputs)?;
         // An output that has an id stays queued for the next logon.
         outputs.retain(|output| output.id.is_none());
         for number in self.inputs.numbers() {
@@ -295,26 +312,90 @@ impl Terminal {
         self.inputs.len() != 0 && self.may_enter()
     }
 
-    /// Makes one request to the system, and adds the new outputs of its response to `outputs`.
+    /// Makes one exchange, on the queues themselves if that is permitted and otherwise with the
+    /// system. Adds the new outputs to `outputs`.
     fn exchange_once(
         &mut self,
         mut exchange: Exchange,
         outputs: &mut Vec<Output>,
     ) -> Result<(), Error> {
         exchange.acknowledged = self.seen_outputs.take_acknowledgements();
-        let delivery = match self.call(&mut exchange) {
+        self.direct
+            .take_acknowledgements(&mut exchange.acknowledged);
+        let old_len = outputs.len();
+
+        // The system must delete the outputs that it has read. It is asked for no new ones, or it
+        // would be needed for the next exchange as well.
+        if !exchange.acknowledged.is_empty() && self.direct.is_permitted() {
+            let acknowledgements = Exchange {
+                acknowledged: mem::take(&mut exchange.acknowledged),
+                ..Exchange::default()
+            };
+            self.relay(acknowledgements, outputs)?;
+        }
+        if outputs.len() > old_len {
+            exchange.wait = Duration::ZERO;
+        }
+        if exchange.acknowledged.is_empty()
+            && let Some(delivery) = self.exchange_directly(&exchange)
+        {
+            self.accept(delivery, outputs);
+            let may_have_missed_output = self.direct.lacks_permit() && outputs.len() == old_len;
+            if !may_have_missed_output {
+                return Ok(());
+            }
+        }
+        self.relay(exchange, outputs)
+    }
+
+    /// Carries out `exchange` on the queues themselves. Returns `None` if the system has to.
+    fn exchange_directly(&mut self, exchange: &Exchange) -> Option<Delivery> {
+        // A terminal does not go on working in the name of a system that has died.
+        if !self.direct.is_permitted() || self.connection.as_ref()?.is_broken() {
+            return None;
+        }
+        match self.direct.exchange(exchange, &self.inputs, self.status) {
+            Ok(delivery) => Some(delivery),
+            Err(CommitFailure::NotQueued) => None,
+            Err(CommitFailure::InDoubt) => {
+                self.connection = None;
+                None
+            }
+        }
+    }
+
+    /// Makes one request to the system, and adds the new outputs of its response to `outputs`.
+    fn relay(&mut self, mut exchange: Exchange, outputs: &mut Vec<Output>) -> Result<(), Error> {
+        let deleted = self.direct.delete_acknowledged();
+        self.seen_outputs.record_deletions(deleted);
+        let mut delivery = match self.call(&mut exchange) {
             Ok(delivery) => delivery,
             Err(error) => {
+                self.direct.close();
                 self.seen_outputs
                     .restore_acknowledgements(exchange.acknowledged);
                 return Err(error);
             }
         };
+        let permit = delivery.permit.0.take();
+        let unconfirmed_before = self.inputs.len();
+        self.accept(delivery, outputs);
+        if self.access != Access::Svc {
+            let new_inputs = (unconfirmed_before - self.inputs.len()) as u64;
+            self.direct
+                .renew(permit, new_inputs, &self.identity, &self.status);
+        }
+        Ok(())
+    }
+
+    /// Takes in the result of an exchange, and adds its new outputs to `outputs`.
+    fn accept(&mut self, delivery: Delivery, outputs: &mut Vec<Output>) {
         self.inputs.confirm_through(delivery.confirmed);
         self.status = delivery.status;
         // A /SIGN command may have changed the user, and a failover must keep the new one.
         self.identity.user = delivery.status.user;
         self.seen_outputs.record_deletions(delivery.deleted);
+        outputs.reserve(delivery.outputs.len());
         for delivered in delivery.outputs {
             let output = Output::from(delivered);
             let is_new = match output.id {
@@ -325,7 +406,6 @@ impl Terminal {
                 outputs.push(output);
             }
         }
-        Ok(())
     }
 
     /// Sends `exchange` with the next inputs. If the system dies, logs on again and repeats the
@@ -361,6 +441,7 @@ impl Terminal {
     }
 
     fn log_on_again(&mut self) -> Result<Link, Error> {
+        self.direct.close();
         self.identity.epoch = self.identity.epoch.saturating_add(1);
         self.inputs.resend_all();
         let caller = ControlClient::Terminal(self.identity);

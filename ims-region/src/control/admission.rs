@@ -54,10 +54,12 @@ fn check_rights(caller: &ControlClient, rights: Rights, uid: u32) -> Result<(), 
                 return Err(LogonRefusal::MayNotEnterCommands { uid });
             }
         }
-        // Only the group's own processes may run programs, or enter commands in another's name.
+        // Only the group's own processes may run programs, enter commands in another's name, or
+        // write to the statistics.
         ControlClient::Operator { .. }
         | ControlClient::Region(_)
-        | ControlClient::FastPath { .. } => {
+        | ControlClient::FastPath { .. }
+        | ControlClient::Statistics => {
             if !rights.is_owner {
                 return Err(LogonRefusal::NotOwner { uid });
             }

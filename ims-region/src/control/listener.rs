@@ -61,5 +61,9 @@ fn serve_caller(
             let response = commands.run_for_operator(control, &text, requester);
             connection.send_value(&response.map_err(ControlRefusal::from))
         }
+        ControlClient::Statistics => {
+            let answer = Ok::<(), ControlRefusal>(());
+            connection.send_value_with(&answer, &[control.ims.stats.descriptor()])
+        }
     }
 }

@@ -28,7 +28,6 @@
 //! - [`shared_state`]: the state that all threads use.
 //! - [`roster`]: the regions that have signed on.
 //! - [`balancing_group`]: the Fast Path inputs that wait in this process.
-//! - [`input_guard`]: what makes a terminal's input commit only once.
 //! - [`command_processor`]: the interface to the operator commands, which are a layer above.
 
 mod admission;
@@ -36,7 +35,6 @@ mod appc;
 mod balancing_group;
 mod command_processor;
 mod fast_path;
-mod input_guard;
 mod listener;
 mod main_loop;
 mod prepared_inputs;

@@ -62,6 +62,11 @@ impl ControlRegion {
         self.terminals.lock().values().copied().collect()
     }
 
+    /// How many terminals are logged on here.
+    pub(super) fn terminal_count(&self) -> usize {
+        self.terminals.lock().len()
+    }
+
     /// Adds a terminal to [`Self::logged_on_terminals`], or updates its entry.
     pub(super) fn publish_terminal(&self, status: Status) {
         self.terminals.lock().insert(status.lterm, status);

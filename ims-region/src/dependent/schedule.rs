@@ -36,6 +36,8 @@ pub(super) struct ProgramSchedule<'a, 'system> {
     current: Option<LockedInput>,
     /// The commit that is being built. It is kept so that each commit reuses its buffers.
     unit: UnitOfWork,
+    /// Receives each message that is read, so that no read has to allocate a list.
+    read_buffer: Vec<Message>,
     failure: Option<String>,
 }
 
@@ -61,6 +63,7 @@ impl<'a, 'system> ProgramSchedule<'a, 'system> {
             should_stop,
             current: None,
             unit: UnitOfWork::default(),
+            read_buffer: Vec::new(),
             failure: None,
         }
     }
@@ -127,9 +130,9 @@ impl<'a, 'system> ProgramSchedule<'a, 'system> {
             count: 1,
             wait,
         };
-        let mut messages = Vec::new();
-        self.context.queues.session()?.read(&read, &mut messages)?;
-        Ok(messages.pop())
+        let session = self.context.queues.session()?;
+        session.read(&read, &mut self.read_buffer)?;
+        Ok(self.read_buffer.pop())
     }
 
     /// Whether the schedule may take another input. It may not if the region should stop, or after

@@ -133,27 +133,40 @@ impl Envelope {
         }
     }
 
+    /// Whether this output is the final answer to an input, and not just a further message that the
+    /// input has caused.
+    pub(crate) fn is_answer(&self) -> bool {
+        self.kind != Kind::Message
+    }
+
     /// The bytes that are stored on a queue.
     pub(crate) fn to_bytes(&self) -> Vec<u8> {
+        let mut bytes = Vec::new();
+        self.write_with_text(&self.segments, &mut bytes);
+        bytes
+    }
+
+    /// Replaces `bytes` with the stored form of this message, with `text` in place of its segments.
+    pub(crate) fn write_with_text(&self, text: &[Vec<u8>], bytes: &mut Vec<u8>) {
         let optional_words = self.optional_words();
         let optional_words = stored_part_of(&optional_words);
         let prefix_len = WORD_BYTES * (REQUIRED_WORDS + optional_words.len());
 
         let pad_segment = self.scratch_pad.as_ref().map(ScratchPad::to_segment);
-        let segments = pad_segment.iter().chain(&self.segments);
+        let segments = pad_segment.iter().chain(text);
         let segments_len: usize = segments
             .clone()
             .map(|segment| SEGMENT_LENGTH_BYTES + segment.len())
             .sum();
 
-        let mut bytes = Vec::with_capacity(prefix_len + segments_len);
+        bytes.clear();
+        bytes.reserve(prefix_len + segments_len);
         bytes.extend(self.required_words(prefix_len).as_flattened());
         bytes.extend(optional_words.as_flattened());
         for segment in segments {
             bytes.extend((segment.len() as u32).to_le_bytes());
             bytes.extend(segment);
         }
-        bytes
     }
 
     fn required_words(&self, prefix_len: usize) -> [PrefixWord; REQUIRED_WORDS] {
@@ -196,6 +209,15 @@ impl Envelope {
             }
         }
         flags
+    }
+
+    /// Reads the bytes from a terminal's queue. Plain bytes that someone has put there become a
+    /// message from `system`.
+    pub(crate) fn parse_output(bytes: Vec<u8>, system: Name) -> Self {
+        match Self::parse(&bytes) {
+            Some(envelope) => envelope,
+            None => Self::new(Kind::Message, Origin::NOBODY, system, vec![bytes]),
+        }
     }
 
     /// Reads the bytes from a queue. Returns `None` if they are not a message in this format.
@@ -253,7 +275,8 @@ fn stored_part_of(words: &[PrefixWord; OPTIONAL_WORDS]) -> &[PrefixWord] {
 
 /// Returns `None` if `bytes` end inside a segment, or hold too many segments.
 fn parse_segments(mut bytes: &[u8]) -> Option<Segments> {
-    let mut segments = Vec::new();
+    // Most messages have one segment.
+    let mut segments = Vec::with_capacity(1);
     while !bytes.is_empty() {
         // One segment more than the limit is allowed, for the scratch pad.
         if segments.len() > MAX_SEGMENTS {

@@ -14,6 +14,7 @@
 //! What processes send to each other:
 //!
 //! - `protocol`: between a control region and its terminals, operators and regions.
+//! - `direct_permit`: what lets a terminal use the queues without its control region.
 //! - `program_calls`: between a program and its region.
 //! - `appc_protocol`: between a control region and a program that holds an APPC conversation.
 //! - `reply`: an output for an OTMA or APPC client.
@@ -26,6 +27,7 @@
 //! - `output_error`: the outputs of a program are refused.
 
 pub(crate) mod appc_protocol;
+pub(crate) mod direct_permit;
 pub(crate) mod envelope;
 pub(crate) mod origin;
 pub(crate) mod output_error;

@@ -8,6 +8,7 @@
 //! The first message on a connection is a [`Greeting`], which says who connects and so what
 //! follows. The encoding depends on the order of fields and variants. Add new variants at the end.
 
+use std::collections::HashMap;
 use std::time::Duration;
 
 use bincode::{Decode, Encode};
@@ -17,7 +18,8 @@ use sharedq_config::Name;
 use sharedq_group::Home;
 
 use crate::error::Error;
-use crate::model::envelope::{Kind, Segments};
+use crate::model::direct_permit::TrailingPermit;
+use crate::model::envelope::{Envelope, Kind, Segments};
 use crate::model::program_calls::RegionKind;
 use crate::model::terminal_status::Status;
 
@@ -41,6 +43,10 @@ pub(crate) const ENTER_TASK: &str = "ENTER";
 /// The name under which a control region accepts clients of APPC, IBM's program-to-program
 /// protocol.
 pub(crate) const APPC_TASK: &str = "APPC";
+
+/// What is kept for each output, by its message id. Each output is looked up several times, and the
+/// standard library's hash function is slow for such short keys.
+pub(crate) type ByMessageId<T> = HashMap<u64, T, foldhash::fast::RandomState>;
 
 /// The directory in which the control regions listen for the messages of this module.
 pub(crate) fn directory(home: &Home) -> Directory {
@@ -100,6 +106,9 @@ pub(crate) enum ControlClient {
         /// Set if the command comes from a client or a program.
         requester: Option<Issuer>,
     },
+    /// A terminal that will use the queues directly makes a second connection. It is answered with
+    /// `()`, and with the file descriptor of the system's statistics.
+    Statistics,
 }
 
 /// The client or program that issues a command. For a program, `lterm` and `user` are those of the
@@ -188,6 +197,8 @@ pub(crate) struct Delivery {
     pub(crate) deleted: Vec<u64>,
     pub(crate) outputs: Vec<DeliveredOutput>,
     pub(crate) status: Status,
+    /// What the terminal may do on the queues itself, until its next [`Exchange`].
+    pub(crate) permit: TrailingPermit,
 }
 
 /// One output for a terminal.
@@ -210,6 +221,21 @@ pub(crate) struct DeliveredOutput {
 }
 
 impl DeliveredOutput {
+    /// The output in `envelope`, for the terminal whose session has the number `session`.
+    pub(crate) fn of(envelope: Envelope, session: u64) -> Self {
+        // A sequence number means something only to the session that entered the input.
+        let answers_own_input = envelope.is_answer() && envelope.origin.session == session;
+        Self {
+            queued: None,
+            kind: envelope.kind,
+            answers: answers_own_input.then_some(envelope.origin.sequence),
+            system: envelope.system,
+            is_local: envelope.is_local,
+            format: envelope.format,
+            segments: envelope.segments,
+        }
+    }
+
     /// An answer that `system` gives to the input `sequence` without queuing anything.
     pub(crate) fn direct(sequence: u64, kind: Kind, system: Name, segments: Segments) -> Self {
         Self {

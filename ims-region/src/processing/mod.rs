@@ -39,4 +39,4 @@ pub(crate) use confirmation::{ClientVerdict, store_verdict, verdict_key};
 pub(crate) use failure::FailureOutcome;
 pub(crate) use failure_policy::InputDisposition;
 pub(crate) use job::InputJob;
-pub(crate) use outbound::{OutboundMessage, put_all};
+pub(crate) use outbound::{OutboundMessage, input_put_settings, put_all};

@@ -50,17 +50,10 @@ impl OutboundMessage {
         transaction: &Transaction,
         envelope: Envelope,
     ) -> Self {
-        // Handing a message straight to a waiting region would bypass any limit on how many regions
-        // run the transaction at once.
-        let has_region_limit = transaction.serial.is_some() || transaction.max_regions != 0;
         Self {
             queue: snapshot.catalog.queue_of(transaction),
             envelope,
-            put: PutSettings {
-                prefers_local: !has_region_limit,
-                is_nonrecoverable: transaction.nonrecoverable,
-                ..PutSettings::default()
-            },
+            put: input_put_settings(transaction),
         }
     }
 
@@ -78,6 +71,18 @@ impl OutboundMessage {
             bytes.len() as u64,
         );
         unit.put(&self.queue, &bytes, self.put)
+    }
+}
+
+/// The options with which an input for `transaction` is put.
+pub(crate) fn input_put_settings(transaction: &Transaction) -> PutSettings {
+    // Handing a message straight to a waiting region would bypass any limit on how many regions run
+    // the transaction at once.
+    let has_region_limit = transaction.serial.is_some() || transaction.max_regions != 0;
+    PutSettings {
+        prefers_local: !has_region_limit,
+        is_nonrecoverable: transaction.nonrecoverable,
+        ..PutSettings::default()
     }
 }
 

@@ -41,7 +41,7 @@ shared_struct! {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Revision {
     /// How many changes of any kind have been begun.
-    pub(super) changes: u64,
+    pub(crate) changes: u64,
     /// How many changes of the definitions have been begun.
     pub(crate) definitions: u64,
 }

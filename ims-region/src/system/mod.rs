@@ -9,6 +9,7 @@
 //! - `context`: all that a process knows about its system.
 //! - `thread_context`: what one thread needs in order to route and queue messages.
 //! - `queues`: a session on the queues, which is made when it is first needed.
+//! - `input_guard`: what makes a terminal's input commit only once.
 //! - `created_destinations`: the destinations that an exit routine has created.
 //!
 //! The definitions and the status:
@@ -42,6 +43,7 @@ mod created_destinations;
 mod definition_files;
 pub mod definitions;
 mod differences;
+mod input_guard;
 mod link_assignments;
 pub(crate) mod locator;
 mod members;
@@ -55,8 +57,10 @@ mod stats;
 mod status;
 mod thread_context;
 
+pub(crate) use change_counter::ChangeCounter;
 pub(crate) use context::{LoadedDefinitions, SystemContext};
 pub(crate) use created_destinations::CreatedDestination;
+pub(crate) use input_guard::{INPUT_RETENTION, InputGuard};
 pub(crate) use link_assignments::LinkAssignments;
 pub(crate) use name_locks::NameLocks;
 pub(crate) use queues::Queues;

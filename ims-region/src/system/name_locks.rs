@@ -33,6 +33,11 @@ impl NameLocks {
         Self::at(home.structure_runtime("lterms"))
     }
 
+    /// The logical terminals whose clients use the queues directly, and so may have outputs locked.
+    pub(crate) fn direct_lterms(home: &Home) -> Self {
+        Self::at(home.structure_runtime("direct-lterms"))
+    }
+
     /// The defined terminal devices that are logged on.
     pub(crate) fn nodes(home: &Home) -> Self {
         Self::at(home.structure_runtime("nodes"))
@@ -77,6 +82,18 @@ impl NameLocks {
             }
             std::thread::sleep(RETRY_PAUSE);
         }
+    }
+
+    /// Waits for at most `timeout` until no process holds any of `names`. Returns whether none does.
+    pub(crate) fn await_free(&self, names: &[Name], timeout: Duration) -> bool {
+        let start = Instant::now();
+        while names.iter().any(|&name| self.is_in_use(name)) {
+            if start.elapsed() >= timeout {
+                return false;
+            }
+            std::thread::sleep(RETRY_PAUSE);
+        }
+        true
     }
 
     /// Whether any process has ever claimed a name of this kind.

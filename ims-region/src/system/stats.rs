@@ -151,8 +151,13 @@ impl SystemStats {
 
     /// Counts a message that has come to this system for the transaction `code`.
     pub(crate) fn count_arrival(&self, code: Name) {
+        self.count_arrivals(code, 1);
+    }
+
+    /// Counts several messages that have come to this system for the transaction `code`.
+    pub(crate) fn count_arrivals(&self, code: Name, messages: u64) {
         if let Some(count) = self.counter_for(code) {
-            count.fetch_add(1, Relaxed);
+            count.fetch_add(messages, Relaxed);
         }
     }
 

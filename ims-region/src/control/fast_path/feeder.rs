@@ -36,7 +36,6 @@ use shm_layout::crash_point;
 use crate::control::balancing_group::{
     BalancingGroup, BalancingGroups, BalancingMember, FastPathWork, LocalInput, LocalOutcome,
 };
-use crate::control::input_guard::INPUT_RETENTION;
 use crate::control::shared_state::ControlRegion;
 use crate::error::Error;
 use crate::model::envelope::Envelope;
@@ -44,7 +43,7 @@ use crate::model::output_error::OutputError;
 use crate::model::program_calls::{Abend, CallAnswer, Input, Outputs, ProgramCall};
 use crate::model::protocol::{ControlRefusal, STOP_CHECK_INTERVAL, value_key};
 use crate::processing::{FailureOutcome, InputDisposition, InputJob, OutboundMessage, put_all};
-use crate::system::{Queues, ResourceKind, ThreadContext};
+use crate::system::{INPUT_RETENTION, Queues, ResourceKind, ThreadContext};
 
 /// The value of a global input's guard, once the outputs are on the MSGQ.
 const PROCESSED: u64 = 1;

@@ -11,10 +11,9 @@ use sharedq_config::Name;
 
 use super::state::{HeldOutput, LockedOutput, SignificantStatus};
 use super::status_store;
-use crate::control::input_guard::InputGuard;
 use crate::error::Error;
 use crate::processing::OutboundMessage;
-use crate::system::{Queues, SystemContext};
+use crate::system::{InputGuard, Queues, SystemContext};
 
 /// Consecutive inputs that are queued in one commit.
 #[derive(Default)]

@@ -34,15 +34,22 @@ pub(crate) fn serve(
     let status = session.state.status();
     control.publish_terminal(status);
 
+    // A terminal that uses the queues directly opens files in the home. Another Unix user cannot do
+    // so, and root must not, because any name there may be a symbolic link.
+    let is_own_user = connection.partner().uid == nix::unistd::geteuid().as_raw();
+
     let mut received = connection.call::<Exchange>(&Ok::<_, ControlRefusal>(status), None);
     while let Ok(exchange) = received {
         let is_logoff = exchange.is_logoff;
-        let delivery = session.run_exchange(exchange).map_err(ControlRefusal::from);
+        let mut delivery = session.run_exchange(exchange).map_err(ControlRefusal::from);
         if is_logoff {
             return finish(session, CloseReason::Logoff, connection, &delivery);
         }
-        if delivery.is_err() {
+        let Ok(delivered) = &mut delivery else {
             return finish(session, CloseReason::ConnectionLost, connection, &delivery);
+        };
+        if is_own_user {
+            delivered.permit.0 = session.direct_permit();
         }
         received = connection.call(&delivery, None);
     }

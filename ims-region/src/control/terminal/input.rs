@@ -220,6 +220,7 @@ impl TerminalSession<'_> {
     ) {
         let ims = &self.control.ims;
         ims.stats.count_arrival(transaction.code);
+        self.note_entered(transaction.code);
         let sequence = envelope.origin.sequence;
         let keeps_truncated = ims.system.keep_truncated;
         batch.replaced = self

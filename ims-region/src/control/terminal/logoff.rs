@@ -15,11 +15,10 @@ use super::committer::{BatchOutcome, Committer, InputBatch, TerminalChanges};
 use super::session::TerminalSession;
 use super::state::{EndCause, QueueStructure, SignificantStatus};
 use crate::control::balancing_group::LocalOutcome;
-use crate::control::input_guard::InputGuard;
 use crate::error::Error;
 use crate::model::envelope::Envelope;
 use crate::processing::OutboundMessage;
-use crate::system::SystemContext;
+use crate::system::{InputGuard, SystemContext};
 
 /// Why a terminal or its user is leaving.
 #[derive(Clone, Copy, PartialEq, Eq)]

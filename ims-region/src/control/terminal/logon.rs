@@ -4,6 +4,8 @@
 //! To log on is to connect under a terminal name (`lterm`), and to sign on is to give a user id.
 //! After a failure, a terminal logs on again in the same session, and `epoch` counts those logons.
 
+use std::collections::VecDeque;
+
 use cqs_agent::RetryPolicy;
 use sharedq_config::{ExitPoint, Name, Rights};
 use shm_layout::Presence;
@@ -45,6 +47,7 @@ impl<'a> TerminalSession<'a> {
             msgq_committer: Committer::default(),
             emhq: None,
             local_outcome: None,
+            entered_codes: VecDeque::new(),
             name_lock,
         };
         let has_logged_on_before = identity.epoch != 0;

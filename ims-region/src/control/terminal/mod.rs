@@ -19,6 +19,7 @@
 //! - [`logoff`]: logging off, and losing the connection.
 //! - [`input`]: queuing or answering inputs.
 //! - [`output`]: reading outputs from the queues.
+//! - [`permit`]: what the terminal may do on the queues itself, between two exchanges.
 //! - [`commands`]: what the commands do that change their own terminal.
 //! - [`committer`]: one commit of inputs, deletions and status.
 //! - [`status_store`]: how a terminal's status is stored with the queues.
@@ -31,6 +32,7 @@ mod logoff;
 mod logon;
 mod names;
 mod output;
+mod permit;
 mod session;
 mod state;
 mod status_store;

@@ -129,8 +129,14 @@ fn undefined_names(
 
 /// Keeps every other terminal of the installation from using `names`, until the result is dropped.
 pub(super) fn lock(ims: &SystemContext, names: &TerminalNames) -> Result<Presence, Error> {
-    match NameLocks::lterms(&ims.home).claim(&names.lterms, NAME_TIMEOUT)? {
-        Some(lock) => Ok(lock),
-        None => Err(LogonRefusal::AlreadyLoggedOn(names.lterms[0]).into()),
+    let in_use = || LogonRefusal::AlreadyLoggedOn(names.lterms[0]).into();
+    let Some(lock) = NameLocks::lterms(&ims.home).claim(&names.lterms, NAME_TIMEOUT)? else {
+        return Err(in_use());
+    };
+    // A terminal that uses the queues directly keeps its outputs locked after its system has died.
+    // A second terminal of that name would get the later outputs first.
+    if !NameLocks::direct_lterms(&ims.home).await_free(&names.lterms, NAME_TIMEOUT) {
+        return Err(in_use());
     }
+    Ok(lock)
 }

@@ -17,8 +17,7 @@ use super::state::{AnswerEffect, EndCause, LockedOutput, OutputAction, QueueStru
 use super::status_store;
 use crate::control::balancing_group::LocalOutcome;
 use crate::error::Error;
-use crate::model::envelope::{Envelope, Kind};
-use crate::model::origin::Origin;
+use crate::model::envelope::Envelope;
 use crate::model::rejection::Rejection;
 use crate::system::{ResourceKind, TraceTable};
 
@@ -182,16 +181,7 @@ impl TerminalSession<'_> {
             id: message.id,
             lock: message.lock(),
         };
-        let mut envelope = match Envelope::parse(&message.body) {
-            Some(envelope) => envelope,
-            // Someone has put plain bytes on the terminal's queue.
-            None => Envelope::new(
-                Kind::Message,
-                Origin::NOBODY,
-                ims.name(),
-                vec![message.body],
-            ),
-        };
+        let mut envelope = Envelope::parse_output(message.body, ims.name());
         let should_deliver = match self.state.receive_output(structure, output, &mut envelope) {
             OutputAction::Deliver => true,
             OutputAction::Withhold => false,

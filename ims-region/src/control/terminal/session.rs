@@ -6,9 +6,11 @@
 //! until it is committed: the deletion of an acknowledged output, or a change of the status that is
 //! stored for the next logon. That status includes any wait for the answer to an input.
 
+use std::collections::VecDeque;
+
 use cqs_agent::RetryPolicy;
 use crossbeam_channel::Receiver;
-use sharedq_config::{Rights, StructureId};
+use sharedq_config::{Name, Rights, StructureId};
 use shm_layout::Presence;
 
 use super::committer::{BatchOutcome, Committer, InputBatch, TerminalChanges};
@@ -16,13 +18,12 @@ use super::state::{EndCause, InterruptedAt, QueueStructure, TerminalState};
 use super::status_store;
 use crate::control::balancing_group::LocalOutcome;
 use crate::control::command_processor::CommandProcessor;
-use crate::control::input_guard::InputGuard;
 use crate::control::shared_state::ControlRegion;
 use crate::error::Error;
 use crate::model::envelope::Kind;
 use crate::model::protocol::TerminalIdentity;
 use crate::model::scratch_pad::ScratchPad;
-use crate::system::{Queues, SystemContext, ThreadContext};
+use crate::system::{InputGuard, Queues, SystemContext, ThreadContext};
 
 /// One terminal, from its logon until its connection ends.
 pub(super) struct TerminalSession<'a> {
@@ -40,6 +41,8 @@ pub(super) struct TerminalSession<'a> {
     pub(super) emhq: Option<EmhqConnection>,
     /// Brings the outcome of the Fast Path input that is being run without being queued.
     pub(super) local_outcome: Option<Receiver<LocalOutcome>>,
+    /// The transactions that the terminal has entered lately, the oldest first.
+    pub(super) entered_codes: VecDeque<Name>,
     /// Keeps every other terminal of the installation from using this terminal's names.
     ///
     /// This field is last so that it is dropped after the connections to the queues. The next logon
@@ -151,12 +154,12 @@ impl TerminalSession<'_> {
         Ok(())
     }
 
-    fn msgq_has_changes(&self) -> bool {
+    pub(super) fn msgq_has_changes(&self) -> bool {
         let stored = self.msgq_committer.stored_status;
         self.state.differs_from(QueueStructure::Msgq, stored)
     }
 
-    fn emhq_has_changes(&self) -> bool {
+    pub(super) fn emhq_has_changes(&self) -> bool {
         let Some(emhq) = &self.emhq else {
             return false;
         };

@@ -18,7 +18,7 @@ use super::conversation::AnswerEffect;
 use super::ids::{InputId, LockedOutput, QueueStructure};
 use super::terminal::TerminalState;
 use crate::control::command_processor::TerminalMode;
-use crate::model::envelope::{Envelope, Kind};
+use crate::model::envelope::Envelope;
 use crate::model::protocol::DeliveredOutput;
 
 /// In exclusive mode and test mode, output that others have caused is kept back, up to this many
@@ -49,7 +49,7 @@ impl TerminalState {
             self.withheld.push(output.lock);
             return OutputAction::Withhold;
         }
-        if is_answer(envelope) {
+        if envelope.is_answer() {
             self.end_wait_for(InputId::of(envelope.origin));
         }
         match InputId::from_stored(envelope.conversation) {
@@ -95,7 +95,7 @@ impl TerminalState {
             let outstanding = self.outstanding(structure);
             outstanding.unacknowledged.insert(output.id, output.lock);
         }
-        let mut delivered = self.as_delivered(envelope);
+        let mut delivered = DeliveredOutput::of(envelope, self.session_id);
         delivered.queued = Some((structure.public_id(output.id), unit_of_work));
         self.outputs.push(delivered);
     }
@@ -105,22 +105,8 @@ impl TerminalState {
     pub(crate) fn deliver_local_outputs(&mut self, sequence: u64, envelopes: Vec<Envelope>) {
         self.confirm(sequence);
         for envelope in envelopes {
-            let delivered = self.as_delivered(envelope);
+            let delivered = DeliveredOutput::of(envelope, self.session_id);
             self.outputs.push(delivered);
-        }
-    }
-
-    fn as_delivered(&self, envelope: Envelope) -> DeliveredOutput {
-        // A sequence number means something only to the session that entered the input.
-        let answers_own_input = is_answer(&envelope) && envelope.origin.session == self.session_id;
-        DeliveredOutput {
-            queued: None,
-            kind: envelope.kind,
-            answers: answers_own_input.then_some(envelope.origin.sequence),
-            system: envelope.system,
-            is_local: envelope.is_local,
-            format: envelope.format,
-            segments: envelope.segments,
         }
     }
 
@@ -173,10 +159,4 @@ impl TerminalState {
     pub(crate) fn take_withheld(&mut self) -> Vec<MessageLock> {
         mem::take(&mut self.withheld)
     }
-}
-
-/// Whether `output` is the final answer to an input, and not just a further message that the input
-/// has caused.
-fn is_answer(output: &Envelope) -> bool {
-    output.kind != Kind::Message
 }

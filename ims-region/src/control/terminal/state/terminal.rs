@@ -6,7 +6,7 @@
 //! or areas of shared memory. The MSGQ is for ordinary messages, and the EMHQ for those of Fast
 //! Path programs, which are kept running. A conversation is a series of inputs that share state.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::VecDeque;
 use std::mem;
 
 use cqs_agent::MessageLock;
@@ -16,9 +16,10 @@ use super::conversation::{ConversationState, InterruptedAt};
 use super::ids::{InputId, LockedOutput, QueueStructure};
 use super::significant_status::SignificantStatus;
 use crate::control::command_processor::TerminalMode;
+use crate::model::direct_permit::TrailingPermit;
 use crate::model::envelope::Segments;
 use crate::model::origin::Origin;
-use crate::model::protocol::{DeliveredOutput, Delivery, TerminalIdentity};
+use crate::model::protocol::{ByMessageId, DeliveredOutput, Delivery, TerminalIdentity};
 use crate::model::terminal_status::Status;
 use crate::routing::Requester;
 
@@ -48,7 +49,7 @@ pub(super) struct Outstanding {
     /// The input that must be answered before the terminal may enter another (IBM: response mode).
     pub(super) awaited: Option<InputId>,
     /// The locks of the outputs that have been sent and not acknowledged, by message id.
-    pub(super) unacknowledged: HashMap<u64, MessageLock>,
+    pub(super) unacknowledged: ByMessageId<MessageLock>,
     /// The outputs that the next commit deletes.
     pub(super) to_delete: Vec<LockedOutput>,
 }
@@ -148,6 +149,16 @@ impl TerminalState {
             || self.msgq.awaited.is_some()
             || self.emhq.awaited.is_some()
             || self.conversation.awaits_answer()
+    }
+
+    /// Whether the terminal has one name, and no state that affects its next input or output.
+    pub(crate) fn is_plain(&self) -> bool {
+        self.is_loaded
+            && self.names.lterms.len() == 1
+            && self.pending.is_empty()
+            && !self.must_sign_on()
+            && !self.is_waiting()
+            && self.significant_status(QueueStructure::Msgq) == SignificantStatus::default()
     }
 
     /// Whether the terminal waits for the answer to a Fast Path input that was queued.
@@ -263,6 +274,7 @@ impl TerminalState {
             deleted: mem::take(&mut self.deleted),
             outputs: mem::take(&mut self.outputs),
             status: self.status(),
+            permit: TrailingPermit(None),
         }
     }
 }

@@ -15,8 +15,8 @@ use std::time::Duration;
 
 use cqs_agent::{Acknowledge, CommitOutcome, Error, UnitOfWork, ValueKey};
 
+use super::queues::Queues;
 use crate::model::protocol::{TerminalIdentity, value_key};
-use crate::system::Queues;
 
 /// How long the number of a terminal's last input is kept, if the terminal does not log off.
 pub(crate) const INPUT_RETENTION: Duration = Duration::from_secs(24 * 3600);
@@ -28,13 +28,13 @@ const MAX_EPOCH: u64 = (u64::MAX >> SEQUENCE_BITS) - 1;
 
 /// The stored number of one terminal session, as one logon uses it.
 #[derive(Clone, Copy)]
-pub(super) struct InputGuard {
+pub(crate) struct InputGuard {
     key: ValueKey,
     epoch: u64,
 }
 
 impl InputGuard {
-    pub(super) fn of(identity: &TerminalIdentity) -> Self {
+    pub(crate) fn of(identity: &TerminalIdentity) -> Self {
         Self {
             key: value_key(*b"INPUT   ", identity.session.to_le_bytes()),
             epoch: u64::from(identity.epoch).min(MAX_EPOCH),
@@ -47,12 +47,12 @@ impl InputGuard {
     }
 
     /// The key and the number that another thread must store when it commits the input `sequence`.
-    pub(super) fn key_and_value(self, sequence: u64) -> (ValueKey, u64) {
+    pub(crate) fn key_and_value(self, sequence: u64) -> (ValueKey, u64) {
         (self.key, self.value_for(sequence))
     }
 
     /// Makes `unit` the only commit of the inputs with these sequence numbers.
-    pub(super) fn advance(
+    pub(crate) fn advance(
         self,
         unit: &mut UnitOfWork,
         sequences: &RangeInclusive<u64>,
@@ -64,7 +64,7 @@ impl InputGuard {
 
     /// Shuts out the earlier logons. Returns the sequence number of the last input that they
     /// committed on `queues`, or 0 if they committed none.
-    pub(super) fn take_over(self, queues: &mut Queues) -> Result<u64, Error> {
+    pub(crate) fn take_over(self, queues: &mut Queues) -> Result<u64, Error> {
         let session = queues.session()?;
         let mut unit = UnitOfWork::default();
         // The commit is refused if an earlier logon has got in another commit since the read.
@@ -84,7 +84,7 @@ impl InputGuard {
     }
 
     /// Makes `unit` delete the stored number.
-    pub(super) fn remove(self, unit: &mut UnitOfWork) -> Result<(), Error> {
+    pub(crate) fn remove(self, unit: &mut UnitOfWork) -> Result<(), Error> {
         unit.delete_value(&self.key)
     }
 }
