@@ -18,9 +18,7 @@ use crate::error::Error;
 use crate::model::output_error::OutputError;
 use crate::model::program_calls::{Abend, CallAnswer, CallHandler, Input, Outputs, ProgramCall};
 use crate::model::protocol::STOP_CHECK_INTERVAL;
-use crate::processing::{
-    FailureOutcome, InputDisposition, InputJob, OutboundMessage, answer_for, put_all,
-};
+use crate::processing::{FailureOutcome, InputDisposition, InputJob, OutboundMessage, answer_for};
 use crate::system::{ThreadContext, TraceTable};
 
 /// Carries out a program's calls during one schedule.
@@ -36,9 +34,18 @@ pub(super) struct ProgramSchedule<'a, 'system> {
     current: Option<LockedInput>,
     /// The commit that is being built. It is kept so that each commit reuses its buffers.
     unit: UnitOfWork,
-    /// Receives each message that is read, so that no read has to allocate a list.
+    /// Holds each output on its way into `unit`, and is reused in the same way.
+    encoded_output: Vec<u8>,
+    /// The message that has been read and is not yet begun, if there is one.
     read_buffer: Vec<Message>,
     failure: Option<String>,
+}
+
+/// What a program asks for, besides a commit.
+#[derive(Clone, Copy)]
+enum AfterCommit {
+    NextInput,
+    Nothing,
 }
 
 /// An input, and the lock that keeps other regions from reading it.
@@ -63,6 +70,7 @@ impl<'a, 'system> ProgramSchedule<'a, 'system> {
             should_stop,
             current: None,
             unit: UnitOfWork::default(),
+            encoded_output: Vec::new(),
             read_buffer: Vec::new(),
             failure: None,
         }
@@ -101,6 +109,11 @@ impl<'a, 'system> ProgramSchedule<'a, 'system> {
         let Some(transaction) = self.transaction.clone() else {
             return Ok(None);
         };
+        if let Some(message) = self.read_buffer.pop()
+            && let Some(input) = self.begin_if_allowed(message, &transaction)?
+        {
+            return Ok(Some(input));
+        }
         let mut step = self.state.on_input_wanted(&transaction);
         while let ScheduleStep::Read { wait } = step
             && self.may_go_on(&transaction)?
@@ -109,14 +122,24 @@ impl<'a, 'system> ProgramSchedule<'a, 'system> {
                 step = self.state.on_queue_empty(&transaction);
                 continue;
             };
-            // An operator may have stopped the transaction during the read.
-            if !self.may_go_on(&transaction)? {
-                self.release(message.lock(), Release::Unlock)?;
-            } else if let Some(input) = self.begin_input(message, &transaction)? {
+            if let Some(input) = self.begin_if_allowed(message, &transaction)? {
                 return Ok(Some(input));
             }
         }
         Ok(None)
+    }
+
+    /// Begins `message`, unless an operator has stopped the transaction during the read.
+    fn begin_if_allowed(
+        &mut self,
+        message: Message,
+        transaction: &Arc<Transaction>,
+    ) -> Result<Option<Input>, Error> {
+        if !self.may_go_on(transaction)? {
+            self.release(message.lock(), Release::Unlock)?;
+            return Ok(None);
+        }
+        self.begin_input(message, transaction)
     }
 
     fn read(
@@ -124,15 +147,29 @@ impl<'a, 'system> ProgramSchedule<'a, 'system> {
         transaction: &Transaction,
         wait: Duration,
     ) -> Result<Option<Message>, Error> {
-        let interest = self.context.snapshot.catalog.interest_in(transaction);
-        let read = ReadRequest {
-            source: ReadSource::Limited(interest.queue, interest.limit),
-            count: 1,
-            wait,
-        };
+        let read = self.read_request(transaction, wait);
         let session = self.context.queues.session()?;
         session.read(&read, &mut self.read_buffer)?;
         Ok(self.read_buffer.pop())
+    }
+
+    fn read_request(&self, transaction: &Transaction, wait: Duration) -> ReadRequest {
+        let interest = self.context.snapshot.catalog.interest_in(transaction);
+        ReadRequest {
+            source: ReadSource::Limited(interest.queue, interest.limit),
+            count: 1,
+            wait,
+        }
+    }
+
+    /// The read that can go with the commit of an input of `transaction`, if the schedule goes on.
+    fn joined_read(&mut self, transaction: &Transaction) -> Result<Option<ReadRequest>, Error> {
+        if self.state.on_input_wanted(transaction) == ScheduleStep::End
+            || !self.may_go_on(transaction)?
+        {
+            return Ok(None);
+        }
+        Ok(Some(self.read_request(transaction, Duration::ZERO)))
     }
 
     /// Whether the schedule may take another input. It may not if the region should stop, or after
@@ -151,11 +188,11 @@ impl<'a, 'system> ProgramSchedule<'a, 'system> {
 
     /// Commits `outputs` and deletes the current input. If the outputs are refused, the input
     /// counts as failed.
-    fn commit(&mut self, outputs: Outputs) -> Result<CallAnswer, Error> {
+    fn commit(&mut self, outputs: Outputs, after: AfterCommit) -> Result<CallAnswer, Error> {
         let Some(input) = self.current.take() else {
             return self.commit_without_input(outputs);
         };
-        match self.commit_outputs(&input, outputs) {
+        match self.commit_outputs(&input, outputs, after) {
             Ok(()) => Ok(CallAnswer::Done),
             Err(OutputError::Refused(reason)) => {
                 self.back_out(&input, &Abend::new(&reason))?;
@@ -165,12 +202,26 @@ impl<'a, 'system> ProgramSchedule<'a, 'system> {
         }
     }
 
-    fn commit_outputs(&mut self, input: &LockedInput, outputs: Outputs) -> Result<(), OutputError> {
+    fn commit_outputs(
+        &mut self,
+        input: &LockedInput,
+        outputs: Outputs,
+        after: AfterCommit,
+    ) -> Result<(), OutputError> {
         let messages = self.context.outbound_messages(&input.job, outputs)?;
         let messages = self
             .context
             .confirm_reply(&input.job, messages, self.should_stop)?;
-        self.commit_with_input(input.lock, InputDisposition::Delete, &messages)
+        let read = match after {
+            AfterCommit::NextInput => self.joined_read(&input.job.transaction)?,
+            AfterCommit::Nothing => None,
+        };
+        self.commit_with_input(
+            input.lock,
+            InputDisposition::Delete,
+            &messages,
+            read.as_ref(),
+        )
     }
 
     fn commit_without_input(&mut self, outputs: Outputs) -> Result<CallAnswer, Error> {
@@ -191,11 +242,13 @@ impl<'a, 'system> ProgramSchedule<'a, 'system> {
     }
 
     /// Puts `messages`, and applies `disposition` to the input that `lock` holds, in one commit.
+    /// The message that `read` then gets, if any, is left in `read_buffer`.
     fn commit_with_input(
         &mut self,
         lock: MessageLock,
         disposition: InputDisposition,
         messages: &[OutboundMessage],
+        read: Option<&ReadRequest>,
     ) -> Result<(), OutputError> {
         let built = self.build_unit(lock, disposition, messages);
         self.context.ims.stats.trace(
@@ -204,7 +257,7 @@ impl<'a, 'system> ProgramSchedule<'a, 'system> {
             Some(self.program),
             self.unit.len() as u64,
         );
-        match built.and_then(|()| self.commit_when_disk_has_room()) {
+        match built.and_then(|()| self.commit_when_disk_has_room(read)) {
             // The input will be delivered again. The session only has to forget the lock.
             Err(cqs_agent::Error::LockLost { .. }) => Ok(self.release(lock, Release::Unlock)?),
             committed => committed.map_err(OutputError::from_commit),
@@ -218,7 +271,9 @@ impl<'a, 'system> ProgramSchedule<'a, 'system> {
         messages: &[OutboundMessage],
     ) -> Result<(), cqs_agent::Error> {
         self.unit.clear();
-        put_all(messages, &mut self.unit, self.context.ims)?;
+        for message in messages {
+            message.add_with_buffer(&mut self.unit, self.context.ims, &mut self.encoded_output)?;
+        }
         match disposition {
             InputDisposition::Delete => self.unit.delete(lock),
             InputDisposition::MoveTo(queue) => self.unit.move_to(lock, &queue),
@@ -228,12 +283,14 @@ impl<'a, 'system> ProgramSchedule<'a, 'system> {
 
     /// Commits `self.unit`. A full disk is not the program's fault, so the commit then waits for
     /// room instead of failing the input.
-    fn commit_when_disk_has_room(&mut self) -> Result<(), cqs_agent::Error> {
+    fn commit_when_disk_has_room(
+        &mut self,
+        read: Option<&ReadRequest>,
+    ) -> Result<(), cqs_agent::Error> {
         let mut has_warned = false;
         let mut may_retry = true;
         loop {
-            let session = self.context.queues.session()?;
-            let Err(error) = session.commit(&mut self.unit, self.state.acknowledge()) else {
+            let Err(error) = self.try_commit(read) else {
                 return Ok(());
             };
             let cqs_agent::Error::Full(cause) = &error else {
@@ -243,6 +300,7 @@ impl<'a, 'system> ProgramSchedule<'a, 'system> {
                 return Err(error);
             }
             // Naming a queue only keeps the report small.
+            let session = self.context.queues.session()?;
             let report = session.query(Some(&QueueName::transaction(self.program)))?;
             if !report.structure.is_log_blocked {
                 // Either the shared memory is full, or the disk has just been freed. One more
@@ -258,6 +316,19 @@ impl<'a, 'system> ProgramSchedule<'a, 'system> {
             // Nothing announces that a disk has room again.
             std::thread::sleep(STOP_CHECK_INTERVAL);
         }
+    }
+
+    fn try_commit(&mut self, read: Option<&ReadRequest>) -> Result<(), cqs_agent::Error> {
+        let session = self.context.queues.session()?;
+        let acknowledge = self.state.acknowledge();
+        let Some(read) = read else {
+            session.commit(&mut self.unit, acknowledge)?;
+            return Ok(());
+        };
+        // If the read fails, `next_input` reads again, and so meets any error that lasts.
+        let _ =
+            session.commit_and_read(&mut self.unit, acknowledge, read, &mut self.read_buffer)?;
+        Ok(())
     }
 
     fn handle_abend(&mut self, abend: Abend) -> Result<(), Error> {
@@ -284,7 +355,8 @@ impl<'a, 'system> ProgramSchedule<'a, 'system> {
         else {
             return self.release(input.lock, Release::Fail);
         };
-        let notice_outcome = match self.commit_with_input(input.lock, disposition, &[*notice]) {
+        let notice_outcome = match self.commit_with_input(input.lock, disposition, &[*notice], None)
+        {
             Ok(()) => NoticeOutcome::Committed,
             Err(OutputError::Refused(_)) => NoticeOutcome::Refused,
             Err(OutputError::Failed(error)) => return Err(error),
@@ -318,10 +390,12 @@ impl CallHandler for ProgramSchedule<'_, '_> {
     fn handle(&mut self, call: ProgramCall) -> Result<CallAnswer, Error> {
         match call {
             ProgramCall::GetUnique(outputs) => {
-                self.commit(outputs)?;
+                self.commit(outputs, AfterCommit::NextInput)?;
                 Ok(CallAnswer::Input(self.next_input()?))
             }
-            ProgramCall::Finish(outputs) | ProgramCall::Commit(outputs) => self.commit(outputs),
+            ProgramCall::Finish(outputs) | ProgramCall::Commit(outputs) => {
+                self.commit(outputs, AfterCommit::Nothing)
+            }
             ProgramCall::Abend(abend) => {
                 self.handle_abend(abend)?;
                 Ok(CallAnswer::Done)

@@ -63,14 +63,25 @@ impl OutboundMessage {
         unit: &mut UnitOfWork,
         ims: &SystemContext,
     ) -> Result<(), cqs_agent::Error> {
-        let bytes = self.envelope.to_bytes();
+        self.add_with_buffer(unit, ims, &mut Vec::new())
+    }
+
+    /// As [`Self::add_to`], and encodes the message in `bytes`, which the caller can use again.
+    pub(crate) fn add_with_buffer(
+        &self,
+        unit: &mut UnitOfWork,
+        ims: &SystemContext,
+        bytes: &mut Vec<u8>,
+    ) -> Result<(), cqs_agent::Error> {
+        self.envelope
+            .write_with_text(&self.envelope.segments, bytes);
         ims.stats.trace(
             TraceTable::SharedQueues,
             "PUT",
             self.queue.resource_name(),
             bytes.len() as u64,
         );
-        unit.put(&self.queue, &bytes, self.put)
+        unit.put(&self.queue, bytes, self.put)
     }
 }
 
