@@ -16,6 +16,7 @@ mod crash_points;
 mod damage;
 mod definitions;
 mod demo;
+mod direct_terminals;
 mod exits;
 mod failover;
 mod fast_path;

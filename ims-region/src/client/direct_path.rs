@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 
 use sharedq_group::Home;
 
-use super::direct_queues::{CommitFailure, DirectQueues, NextOutput, RoutedInput};
+use super::direct_queues::{CommitFailure, DirectQueues, NextRead, OutputsWanted, RoutedInput};
 use super::pending_inputs::PendingInputs;
 use crate::model::direct_permit::{DirectPermit, TrailingPermit};
 use crate::model::protocol::{Delivery, Exchange, TerminalIdentity};
@@ -148,7 +148,7 @@ impl DirectPath {
         let Some(queues) = &mut self.queues else {
             return Vec::new();
         };
-        queues.commit(&[], None).unwrap_or_else(|_| {
+        queues.delete_acknowledged().unwrap_or_else(|_| {
             self.close();
             Vec::new()
         })
@@ -167,39 +167,37 @@ impl DirectPath {
         let timed = self.permit.as_ref().ok_or(CommitFailure::NotQueued)?;
         let queues = self.queues.as_mut().ok_or(CommitFailure::NotQueued)?;
         let routed = route_inputs(&timed.permit, inputs).ok_or(CommitFailure::NotQueued)?;
-        let deleted = match queues.commit(&routed, status.user) {
-            Ok(deleted) => deleted,
-            Err(failure) => {
-                self.close();
-                return Err(failure);
-            }
-        };
         let now = Instant::now();
-        self.streak.add(routed.len() as u64, now);
-        self.queued_inputs += routed.len() as u64;
-        let mut delivery = Delivery {
-            confirmed: routed.last().map_or(0, |input| input.sequence),
-            deleted,
-            outputs: Vec::new(),
-            status,
-            permit: TrailingPermit(None),
-        };
-        if exchange.max_outputs == 0 {
-            return Ok(delivery);
-        }
-
         let has_more_inputs = routed.len() < inputs.len();
         let wait = if has_more_inputs {
             Duration::ZERO
         } else {
             exchange.wait.min(timed.expires.duration_since(now))
         };
-        match queues.read(exchange.max_outputs, wait, &mut delivery.outputs) {
-            Ok(NextOutput::Unknown) => {}
-            Ok(NextOutput::ForControlRegion) => self.permit = None,
-            Err(_) => self.close(),
+        let wanted = OutputsWanted {
+            max_outputs: exchange.max_outputs,
+            wait,
+            unanswered: inputs.unanswered(),
+        };
+        let delivered = queues.exchange(&routed, status.user, &wanted);
+        let queued_inputs = routed.len() as u64;
+        let confirmed = routed.last().map_or(0, |input| input.sequence);
+        let delivered = delivered.inspect_err(|_| self.close())?;
+
+        self.streak.add(queued_inputs, now);
+        self.queued_inputs += queued_inputs;
+        match delivered.next {
+            NextRead::Direct => {}
+            NextRead::Relayed => self.permit = None,
+            NextRead::Failed => self.close(),
         }
-        Ok(delivery)
+        Ok(Delivery {
+            confirmed,
+            deleted: delivered.deleted,
+            outputs: delivered.outputs,
+            status,
+            permit: TrailingPermit(None),
+        })
     }
 
     /// Whether the permit has been given up since the control region's last answer, or none came.

@@ -4,7 +4,7 @@
 //! An output is deleted by whoever has locked it. So the outputs that are read here are also deleted
 //! here, and the control region never learns of them.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use cqs_agent::{
     Access, Acknowledge, CommitOutcome, Message, MessageLock, QueueName, ReadRequest, ReadSource,
@@ -29,6 +29,21 @@ use crate::system::{ChangeCounter, InputGuard, NameLocks, SystemStats, TraceTabl
 /// terminal's system may have died, and the terminal should then move to another.
 const RECONNECT_TIMEOUT: Duration = Duration::from_millis(250);
 
+/// [`DirectQueues::gather_replies`] stops when it has this many outputs.
+const GATHER_REPLIES: usize = 16;
+
+/// [`DirectQueues::gather_replies`] stops when no output has come for this long.
+const GATHER_GAP: Duration = Duration::from_micros(5);
+
+/// What an exchange is to read.
+pub(super) struct OutputsWanted {
+    pub(super) max_outputs: usize,
+    /// How long to wait for the first output.
+    pub(super) wait: Duration,
+    /// How many inputs have had no answer, including those of this exchange.
+    pub(super) unanswered: usize,
+}
+
 /// An input, and where it goes.
 pub(super) struct RoutedInput<'a> {
     pub(super) sequence: u64,
@@ -45,18 +60,30 @@ pub(super) enum CommitFailure {
     InDoubt,
 }
 
-/// What a read has left on the terminal's queue.
+/// What has come of an exchange whose commit has succeeded.
+pub(super) struct DirectDelivery {
+    /// The ids of the outputs that the commit has deleted.
+    pub(super) deleted: Vec<u64>,
+    pub(super) outputs: Vec<DeliveredOutput>,
+    pub(super) next: NextRead,
+}
+
+/// Who can read the terminal's next output.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum NextOutput {
-    Unknown,
+pub(super) enum NextRead {
+    Direct,
     /// The next output belongs to a conversation (a series of inputs that share state), and only
     /// the control region knows what to do with it.
-    ForControlRegion,
+    Relayed,
+    /// A read has failed, and the connection must not be used again.
+    Failed,
 }
 
 /// One logon's connection to the queues. Dropping it unlocks the outputs that it has not deleted.
 pub(super) struct DirectQueues {
     session: Session,
+    /// Whether commits wait for the disk.
+    is_durable: bool,
     session_number: u64,
     guard: InputGuard,
     system: Name,
@@ -96,9 +123,12 @@ impl DirectQueues {
         options.reconnect_timeout = Duration::ZERO;
         let mut session = Session::connect(&home, options)?;
         session.set_reconnect_timeout(RECONNECT_TIMEOUT);
+        // Naming a queue only keeps the report small.
+        let report = session.query(Some(&QueueName::terminal(status.lterm)))?;
 
         Ok(Self {
             session,
+            is_durable: report.structure.is_durable,
             session_number: identity.session,
             guard: InputGuard::of(identity),
             system: status.system,
@@ -139,20 +169,59 @@ impl DirectQueues {
         });
     }
 
-    /// Queues `inputs` in the name of `user`, and deletes the acknowledged outputs, in one commit.
-    /// Returns the ids of the deleted outputs.
-    pub(super) fn commit(
+    /// Deletes the acknowledged outputs, and returns their ids.
+    pub(super) fn delete_acknowledged(&mut self) -> Result<Vec<u64>, cqs_agent::Error> {
+        if !self.to_delete.is_empty() {
+            self.fill_unit(&[], None)?;
+            self.session
+                .commit(&mut self.unit, Acknowledge::WhenApplied)?;
+        }
+        Ok(self.take_deleted())
+    }
+
+    fn take_deleted(&mut self) -> Vec<u64> {
+        self.to_delete.drain(..).map(|(id, _)| id).collect()
+    }
+
+    /// Queues `inputs` in the name of `user` and deletes the acknowledged outputs, in one commit.
+    /// Then reads outputs.
+    pub(super) fn exchange(
         &mut self,
         inputs: &[RoutedInput<'_>],
         user: Option<Name>,
-    ) -> Result<Vec<u64>, CommitFailure> {
-        if inputs.is_empty() && self.to_delete.is_empty() {
-            return Ok(Vec::new());
-        }
+        wanted: &OutputsWanted,
+    ) -> Result<DirectDelivery, CommitFailure> {
+        let read = ReadRequest {
+            source: ReadSource::Queue(QueueName::terminal(self.lterm)),
+            count: wanted.max_outputs,
+            wait: wanted.wait,
+        };
         let prepared = self.session.reconnect();
         let prepared = prepared.and_then(|()| self.fill_unit(inputs, user));
         prepared.map_err(|_| CommitFailure::NotQueued)?;
+        let read_result = if self.unit.is_empty() {
+            self.session.read(&read, &mut self.messages)
+        } else {
+            self.commit_and_read(inputs, &read)?
+        };
 
+        let mut outputs = Vec::new();
+        let next = read_result
+            .and_then(|()| self.gather_replies(&read, wanted.unanswered))
+            .and_then(|()| self.take_outputs(&mut outputs));
+        Ok(DirectDelivery {
+            deleted: self.take_deleted(),
+            outputs,
+            next: next.unwrap_or(NextRead::Failed),
+        })
+    }
+
+    /// Commits `self.unit`, which has `inputs`. Returns the result of the read that follows.
+    fn commit_and_read(
+        &mut self,
+        inputs: &[RoutedInput<'_>],
+        read: &ReadRequest,
+    ) -> Result<Result<(), cqs_agent::Error>, CommitFailure> {
         // Only inputs must wait for the disk. If a deletion is lost in a power failure, the output
         // is merely delivered again.
         let acknowledge = if inputs.is_empty() {
@@ -160,19 +229,27 @@ impl DirectQueues {
         } else {
             Acknowledge::WhenDurable
         };
-        match self.session.commit(&mut self.unit, acknowledge) {
-            Ok(CommitOutcome::Committed) => {}
-            Err(cqs_agent::Error::Full(_) | cqs_agent::Error::LockLost { .. }) => {
-                return Err(CommitFailure::NotQueued);
+        let results =
+            self.session
+                .commit_and_read(&mut self.unit, acknowledge, read, &mut self.messages);
+        match results {
+            Ok(results) if results.outcome == CommitOutcome::Committed => {
+                self.count_arrivals(inputs);
+                Ok(results.read)
             }
-            _ if inputs.is_empty() => return Err(CommitFailure::NotQueued),
-            _ => return Err(CommitFailure::InDoubt),
+            Err(cqs_agent::Error::Full(_) | cqs_agent::Error::LockLost { .. }) => {
+                Err(CommitFailure::NotQueued)
+            }
+            _ if inputs.is_empty() => Err(CommitFailure::NotQueued),
+            _ => Err(CommitFailure::InDoubt),
         }
+    }
+
+    fn count_arrivals(&self, inputs: &[RoutedInput<'_>]) {
         for run in inputs.chunk_by(|first, second| first.route.code == second.route.code) {
             self.stats
                 .count_arrivals(run[0].route.code, run.len() as u64);
         }
-        Ok(self.to_delete.drain(..).map(|(id, _)| id).collect())
     }
 
     fn fill_unit(
@@ -213,50 +290,44 @@ impl DirectQueues {
         stats.trace(TraceTable::SharedQueues, "PUT", code, len);
     }
 
-    /// Waits for at most `wait` for outputs, and adds up to `count` of them to `outputs`.
-    pub(super) fn read(
+    /// Briefly goes on reading, while replies to the `unanswered` inputs keep coming.
+    ///
+    /// Without this, a terminal with many inputs in flight ends up exchanging one or two at a time,
+    /// and takes the queues' lock from the programs at every step.
+    fn gather_replies(
         &mut self,
-        count: usize,
-        wait: Duration,
-        outputs: &mut Vec<DeliveredOutput>,
-    ) -> Result<NextOutput, cqs_agent::Error> {
-        let read = ReadRequest {
-            source: ReadSource::Queue(QueueName::terminal(self.lterm)),
-            count,
-            wait,
-        };
-        self.session.read(&read, &mut self.messages)?;
-        /*X*/
-        {
-            static K: std::sync::LazyLock<[u64; 3]> = std::sync::LazyLock::new(|| {
-                ["X_WANT", "X_GAP", "X_YIELD"]
-                    .map(|k| std::env::var(k).map_or(0, |v| v.parse().unwrap()))
-            });
-            let [want, gap, yields] = *K;
-            while !self.messages.is_empty() && (self.messages.len() as u64) < want {
-                let t = std::time::Instant::now();
-                while t.elapsed() < Duration::from_micros(gap) {
-                    if yields == 1 {
-                        std::thread::yield_now()
-                    } else {
-                        std::hint::spin_loop()
-                    }
-                }
-                let n = self.messages.len();
-                self.session.read(
-                    &ReadRequest {
-                        wait: Duration::ZERO,
-                        ..read
-                    },
-                    &mut self.messages,
-                )?;
-                if self.messages.len() == n {
-                    break;
-                }
-            }
+        read: &ReadRequest,
+        unanswered: usize,
+    ) -> Result<(), cqs_agent::Error> {
+        // With disk durability, a read gathers messages by itself, and a second read would cost a
+        // second flush.
+        if self.is_durable {
+            return Ok(());
         }
-        /*Y*/
+        let wanted = unanswered.min(GATHER_REPLIES).min(read.count);
+        let mut count_before = 0;
+        while count_before < self.messages.len() && self.messages.len() < wanted {
+            count_before = self.messages.len();
+            let gap_start = Instant::now();
+            while gap_start.elapsed() < GATHER_GAP {
+                std::hint::spin_loop();
+            }
+            let read_more = ReadRequest {
+                source: read.source,
+                count: read.count - count_before,
+                wait: Duration::ZERO,
+            };
+            self.session.read(&read_more, &mut self.messages)?;
+        }
+        Ok(())
+    }
 
+    /// Moves the messages that have been read to `outputs`, up to any that the control region must
+    /// deal with. That message and the later ones go back to their queue.
+    fn take_outputs(
+        &mut self,
+        outputs: &mut Vec<DeliveredOutput>,
+    ) -> Result<NextRead, cqs_agent::Error> {
         outputs.reserve(self.messages.len());
         let mut messages = self.messages.drain(..);
         while let Some(message) = messages.next() {
@@ -266,7 +337,7 @@ impl DirectQueues {
                 let mut locks = vec![lock];
                 locks.extend(messages.map(|later| later.lock()));
                 self.session.release(&locks, Release::Unlock)?;
-                return Ok(NextOutput::ForControlRegion);
+                return Ok(NextRead::Relayed);
             }
             let lterm = Some(self.lterm);
             self.stats
@@ -276,7 +347,7 @@ impl DirectQueues {
             output.queued = Some((message.id, message.unit_of_work));
             outputs.push(output);
         }
-        Ok(NextOutput::Unknown)
+        Ok(NextRead::Direct)
     }
 }
 

@@ -19,18 +19,30 @@ pub(super) struct PendingInputs {
     /// How many of the first inputs have been sent over the present connection.
     sent: usize,
     last_number: u64,
+    /// How many inputs, confirmed or not, have had no answer.
+    unanswered: usize,
 }
 
 impl PendingInputs {
     /// Adds an input, and returns its number.
     pub(super) fn push(&mut self, segments: Segments) -> u64 {
         self.last_number += 1;
+        self.unanswered += 1;
         self.inputs.push_back((self.last_number, segments));
         self.last_number
     }
 
     pub(super) fn len(&self) -> usize {
         self.inputs.len()
+    }
+
+    pub(super) fn unanswered(&self) -> usize {
+        self.unanswered
+    }
+
+    /// Notes that one of the inputs has been answered.
+    pub(super) fn count_answer(&mut self) {
+        self.unanswered = self.unanswered.saturating_sub(1);
     }
 
     pub(super) fn numbers(&self) -> impl Iterator<Item = u64> {

@@ -7,6 +7,9 @@
 //!
 //! A terminal survives the death of the system that it is logged on to. The terminal logs on again
 //! and repeats the inputs that were not confirmed, and each input is still queued exactly once.
+//!
+//! A busy terminal puts its inputs on the queues and reads its outputs itself, as far as its system
+//! permits.
 
 use std::collections::VecDeque;
 use std::mem;
@@ -337,6 +340,7 @@ impl Terminal {
             exchange.wait = Duration::ZERO;
         }
         if exchange.acknowledged.is_empty()
+            && exchange.max_outputs != 0
             && let Some(delivery) = self.exchange_directly(&exchange)
         {
             self.accept(delivery, outputs);
@@ -402,9 +406,13 @@ impl Terminal {
                 Some(id) => self.seen_outputs.record_delivery(id),
                 None => true,
             };
-            if is_new {
-                outputs.push(output);
+            if !is_new {
+                continue;
             }
+            if output.answers.is_some() {
+                self.inputs.count_answer();
+            }
+            outputs.push(output);
         }
     }
 
@@ -470,5 +478,16 @@ impl From<DeliveredOutput> for Output {
             format: delivered.format,
             segments: delivered.segments,
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_terminal_can_be_moved_to_another_thread_and_shared_with_one() {
+        fn assert_thread_safe<T: Send + Sync>() {}
+        assert_thread_safe::<Terminal>();
     }
 }

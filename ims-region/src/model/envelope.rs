@@ -214,10 +214,8 @@ impl Envelope {
     /// Reads the bytes from a terminal's queue. Plain bytes that someone has put there become a
     /// message from `system`.
     pub(crate) fn parse_output(bytes: Vec<u8>, system: Name) -> Self {
-        match Self::parse(&bytes) {
-            Some(envelope) => envelope,
-            None => Self::new(Kind::Message, Origin::NOBODY, system, vec![bytes]),
-        }
+        Self::parse(&bytes)
+            .unwrap_or_else(|| Self::new(Kind::Message, Origin::NOBODY, system, vec![bytes]))
     }
 
     /// Reads the bytes from a queue. Returns `None` if they are not a message in this format.
