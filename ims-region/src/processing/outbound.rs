@@ -50,17 +50,10 @@ impl OutboundMessage {
         transaction: &Transaction,
         envelope: Envelope,
     ) -> Self {
-        // Handing a message straight to a waiting region would bypass any limit on how many regions
-        // run the transaction at once.
-        let has_region_limit = transaction.serial.is_some() || transaction.max_regions != 0;
         Self {
             queue: snapshot.catalog.queue_of(transaction),
             envelope,
-            put: PutSettings {
-                prefers_local: !has_region_limit,
-                is_nonrecoverable: transaction.nonrecoverable,
-                ..PutSettings::default()
-            },
+            put: input_put_settings(transaction),
         }
     }
 
@@ -70,14 +63,37 @@ impl OutboundMessage {
         unit: &mut UnitOfWork,
         ims: &SystemContext,
     ) -> Result<(), cqs_agent::Error> {
-        let bytes = self.envelope.to_bytes();
+        self.add_with_buffer(unit, ims, &mut Vec::new())
+    }
+
+    /// As [`Self::add_to`], and encodes the message in `bytes`, which the caller can use again.
+    pub(crate) fn add_with_buffer(
+        &self,
+        unit: &mut UnitOfWork,
+        ims: &SystemContext,
+        bytes: &mut Vec<u8>,
+    ) -> Result<(), cqs_agent::Error> {
+        self.envelope
+            .write_with_text(&self.envelope.segments, bytes);
         ims.stats.trace(
             TraceTable::SharedQueues,
             "PUT",
             self.queue.resource_name(),
             bytes.len() as u64,
         );
-        unit.put(&self.queue, &bytes, self.put)
+        unit.put(&self.queue, bytes, self.put)
+    }
+}
+
+/// The options with which an input for `transaction` is put.
+pub(crate) fn input_put_settings(transaction: &Transaction) -> PutSettings {
+    // Handing a message straight to a waiting region would bypass any limit on how many regions run
+    // the transaction at once.
+    let has_region_limit = transaction.serial.is_some() || transaction.max_regions != 0;
+    PutSettings {
+        prefers_local: !has_region_limit,
+        is_nonrecoverable: transaction.nonrecoverable,
+        ..PutSettings::default()
     }
 }
 
