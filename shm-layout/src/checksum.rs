@@ -1,8 +1,8 @@
-//! CRC32C checksums, computed by whichever of two libraries is faster for the length of the input.
+//! CRC32C checksums, computed in whichever way is fastest for the length of the input.
 
 use crc_fast::{CrcAlgorithm, Digest};
 
-/// From this length on, `crc_fast` is the faster library, despite the cost of setting up a digest.
+/// From this length on, `crc_fast` is fastest, despite the cost of setting up a digest.
 const LONG_BYTES: usize = 512;
 
 /// The CRC32C of `bytes`.
@@ -16,6 +16,30 @@ pub fn checksum(bytes: &[u8]) -> u32 {
 #[inline]
 pub fn checksum_after(before: u32, bytes: &[u8]) -> u32 {
     if bytes.len() < LONG_BYTES {
+        #[cfg(target_arch = "x86_64")]
+        if std::arch::is_x86_feature_detected!("sse4.2") {
+            // SAFETY: the processor has just been found to have the instructions.
+            return unsafe { short_checksum_after(before, bytes) };
+        }
+
+        /// Sums a short input with the processor's own instruction. Every message needs many such sums, and
+        /// the libraries spend more time on choosing a method and on alignment than on the bytes.
+        #[cfg(target_arch = "x86_64")]
+        #[target_feature(enable = "sse4.2")]
+        fn short_checksum_after(before: u32, bytes: &[u8]) -> u32 {
+            use std::arch::x86_64::{_mm_crc32_u8, _mm_crc32_u64};
+
+            let (words, last_bytes) = bytes.as_chunks();
+            let mut state = u64::from(!before);
+            for &word in words {
+                state = _mm_crc32_u64(state, u64::from_le_bytes(word));
+            }
+            let mut state = state as u32;
+            for &byte in last_bytes {
+                state = _mm_crc32_u8(state, byte);
+            }
+            !state
+        }
         return crc32c::crc32c_append(before, bytes);
     }
     // A finished CRC32C is the complement of the algorithm's internal state.

@@ -52,7 +52,12 @@ impl<'s> Change<'s> {
             guarded.had_nonrecoverable.init(1);
         }
         self.add_to_wide(&guarded.body_bytes, metadata.len.into());
-        self.join_sublist(entry, sublist);
+        // A rollback frees the new entry, so its own words need no journal. With its place written
+        // here, `enter_place` finds nothing to journal.
+        entry.block.sublist.init(sublist.number);
+        entry.block.seal.init(seal_of(entry, sublist));
+        entry.init_place(place);
+        self.count_in_sublist(entry, sublist);
         self.enter_place(entry, place)?;
         Ok(entry)
     }
@@ -150,6 +155,11 @@ impl<'s> Change<'s> {
     fn join_sublist(&mut self, entry: Entry<'s>, sublist: Sublist<'s>) {
         self.hold.set(&entry.block.sublist, sublist.number);
         self.hold.set(&entry.block.seal, seal_of(entry, sublist));
+        self.count_in_sublist(entry, sublist);
+    }
+
+    #[inline]
+    fn count_in_sublist(&mut self, entry: Entry<'s>, sublist: Sublist<'s>) {
         self.add_to(&sublist.block.references, 1);
         self.charge(sublist, entry.units().into());
     }

@@ -95,6 +95,15 @@ struct PlaceList<'s> {
 }
 
 impl Entry<'_> {
+    /// Writes the place of a new entry, without the journal. The entry is not put on any list.
+    #[inline]
+    pub(super) fn init_place(self, place: Place) {
+        let stored = place.to_stored();
+        self.block.place.init(stored.code);
+        self.block.owner.init(stored.owner);
+        self.block.until.init(stored.until);
+    }
+
     /// Where the entry is.
     ///
     /// # Errors
