@@ -21,6 +21,11 @@ pub const READ_MESSAGES: usize = 1024;
 /// A read adds no further message once it has this many bytes.
 pub const READ_BYTES: usize = 4 << 20;
 
+/// A client keeps the buffer of the last message that it has finished with, and uses it again, if
+/// the buffer has at least this many bytes.
+#[doc(hidden)]
+pub const REUSED_BODY_BYTES: usize = 64 << 10;
+
 /// The most puts, deletes, moves and keys in one unit of work, which is one commit.
 pub const UNIT_OPERATIONS: usize = 2 * READ_MESSAGES;
 

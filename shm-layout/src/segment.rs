@@ -368,6 +368,20 @@ impl<T: Shared> Table<T> {
         // value of a `Shared` type.
         Some(unsafe { &*items.as_ptr().cast::<U>() })
     }
+
+    /// Asks the processor to start loading `items` into its cache. This never faults, and does
+    /// nothing for items outside the table.
+    #[inline]
+    pub fn prefetch(&self, items: Range<usize>) {
+        #[cfg(target_arch = "x86_64")]
+        for item in self.get(items).unwrap_or_default() {
+            use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+            // SAFETY: every x86-64 processor has the instruction, and it accesses no memory.
+            unsafe { _mm_prefetch::<_MM_HINT_T0>(std::ptr::from_ref(item).cast()) };
+        }
+        #[cfg(not(target_arch = "x86_64"))]
+        let _ = items;
+    }
 }
 
 impl<T: Shared> Deref for Table<T> {

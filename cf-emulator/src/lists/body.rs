@@ -213,6 +213,26 @@ impl<'s> Change<'s> {
         let is_same = entry.block.id.get() == body.id && entry.units() != 0;
         is_same.then_some(entry)
     }
+
+    /// Copies a message under the latch, after a copy without it has failed. Returns `None` if the
+    /// message has left the memory.
+    ///
+    /// The first copy proves no damage even if the message is there now, because the message may
+    /// have been spilled to disk and fetched back into the same block.
+    ///
+    /// # Errors
+    ///
+    /// Fails if the message is damaged.
+    #[cold]
+    pub fn copy_if_present(&self, body: &Body) -> Result<Option<Vec<u8>>, Error> {
+        if self.entry_of(body).is_none() {
+            return Ok(None);
+        }
+        match self.structure.copy(body) {
+            Some(bytes) => Ok(Some(bytes)),
+            None => Err(Error::Damaged("a message fails its checksum")),
+        }
+    }
 }
 
 impl Structure {
@@ -220,7 +240,7 @@ impl Structure {
     /// because the message has left the memory meanwhile or is damaged.
     #[inline]
     pub fn copy(&self, body: &Body) -> Option<Vec<u8>> {
-        let mut bytes = Vec::with_capacity(body.len as usize);
+        let mut bytes = Vec::new();
         self.append_copy(body, &mut bytes).then_some(bytes)
     }
 
@@ -229,6 +249,7 @@ impl Structure {
     #[inline]
     pub fn append_copy(&self, body: &Body, target: &mut Vec<u8>) -> bool {
         let start = target.len();
+        target.reserve(body.len as usize);
         self.append_unchecked(body, target).is_ok()
             && target.len() - start == body.len as usize
             && shm_layout::checksum(&target[start..]) == body.checksum

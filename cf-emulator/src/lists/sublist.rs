@@ -21,6 +21,9 @@ use crate::structure::Structure;
 pub(super) const SUBLIST_NOT_IN_TABLE: Error =
     Error::Damaged("a sublist cannot be found by its key");
 
+/// So many granules, each of one cache line, hold an entry with a message of 256 bytes.
+const PREFETCHED_GRANULES: usize = 6;
+
 impl Structure {
     #[inline]
     fn sublist_bucket(&self, key: &SublistKey) -> &Word32 {
@@ -152,6 +155,13 @@ impl<'s> Change<'s> {
     /// [`Error::Damaged`] if the sublist and its first entry disagree.
     #[inline]
     pub fn first_ready(&self, sublist: Sublist<'s>) -> Result<Option<Entry<'s>>, Error> {
+        // In a long queue, or among many, the entry is seldom in the processor's cache. Asking for
+        // all
+        // of its first lines at once saves waiting for one after the other.
+        let head = sublist.block.ready.head.get() as usize;
+        self.structure
+            .granules
+            .prefetch(head..head + PREFETCHED_GRANULES);
         let first = self.structure.entry_at(&sublist.block.ready.head)?;
         let is_sound = match first {
             Some(entry) => {

@@ -137,7 +137,7 @@ fn stage_remainders(connection: &mut QueueConnection, unit: &mut UnitOfWork) -> 
     let is_consuming = !unit.consumed.is_empty();
     for remainder in &unit.remainders {
         let mut staged_id = None;
-        for piece in remainder.bytes.chunks(ENTRY_BYTES) {
+        for piece in unit.remainder_bytes[remainder.range.clone()].chunks(ENTRY_BYTES) {
             let id = connection.request(&QueueRequest::Stage {
                 encoded_id: MessageId::encode_optional(staged_id),
                 flags: remainder.flags,

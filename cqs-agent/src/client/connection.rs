@@ -92,6 +92,13 @@ impl QueueConnection {
         }
     }
 
+    /// Keeps the buffer of a long message for a later read. Only the XM path can use it.
+    pub(super) fn reuse_body(&mut self, buffer: Vec<u8>) {
+        if let Some(QueuePath::Xm(engine)) = &mut self.path {
+            engine.spare_body.keep(buffer);
+        }
+    }
+
     #[inline]
     pub(super) fn is_established(&self) -> bool {
         self.is_established

@@ -110,6 +110,12 @@ impl Session {
         self.connection.why_not_xm()
     }
 
+    /// Takes back the buffer of a long message that the caller has finished with, so that the next
+    /// long message needs no new one.
+    pub fn reuse_body(&mut self, buffer: Vec<u8>) {
+        self.connection.reuse_body(buffer);
+    }
+
     /// Commits `unit`. The unit is left as it was, for the caller to clear.
     ///
     /// # Errors

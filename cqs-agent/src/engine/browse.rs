@@ -70,7 +70,7 @@ impl Engine {
                     return Ok(Some(browsed(queue, &metadata, Place::Ready, body)));
                 }
                 BrowseStep::InMemory(noted) => {
-                    if let Some(body) = copy_body(&mut self.connector, &noted.body)? {
+                    if let Some(body) = copy_body(&mut self.connector, &noted.body, Vec::new())? {
                         cursor.pass(noted.metadata.order);
                         return Ok(Some(browsed(queue, &noted.metadata, noted.place, body)));
                     }

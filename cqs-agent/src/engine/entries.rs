@@ -104,21 +104,18 @@ pub(super) fn unready_entries<'s>(
     Ok(entries)
 }
 
-/// Copies a message's bytes without holding the latch. Returns `None` if the message has been
-/// deleted or spilled to disk since `body` was taken from its entry.
+/// Copies a message's bytes into `buffer`, which must be empty, without holding the latch. Returns
+/// `None` if the message has been deleted or spilled to disk since `body` was taken from its entry.
 #[inline]
-pub(super) fn copy_body(connector: &mut Connector, body: &Body) -> FacilityResult<Option<Vec<u8>>> {
-    if let Some(bytes) = connector.structure().copy(body) {
-        return Ok(Some(bytes));
+pub(super) fn copy_body(
+    connector: &mut Connector,
+    body: &Body,
+    mut buffer: Vec<u8>,
+) -> FacilityResult<Option<Vec<u8>>> {
+    if connector.structure().append_copy(body, &mut buffer) {
+        return Ok(Some(buffer));
     }
-    // The checksum is wrong. Either the space has been used again, or it is damaged.
-    connector.apply(|change| {
-        if change.entry_of(body).is_some() {
-            Err(cf_emulator::Error::Damaged("a message fails its checksum"))
-        } else {
-            Ok(None)
-        }
-    })
+    connector.apply(|change| change.copy_if_present(body))
 }
 
 /// No message that `sublist` has spilled to disk has a lower rank than this. The rank is the number

@@ -31,6 +31,7 @@
 //! | module | purpose |
 //! | --- | --- |
 //! | `entries` | finding entries, and copying their bytes |
+//! | `spare_body` | using the buffer of a long message again |
 //! | `apply` | applying operations to entries, and logging them |
 //! | `disposition` | deciding where a message goes when its lock, hold or delay ends |
 //! | `room` | refusing changes to a queue that has used its share of the room |
@@ -55,6 +56,7 @@ mod release;
 mod remove;
 mod resynchronize;
 mod room;
+mod spare_body;
 mod spill;
 mod spill_walk;
 mod staging;

@@ -189,7 +189,8 @@ impl Engine {
             self.connector.make_durable(position.get())?;
         }
         for taken in &self.taken {
-            if let Some(body) = copy_body(&mut self.connector, &taken.body)? {
+            let buffer = self.spare_body.take_for(taken.metadata.len as usize);
+            if let Some(body) = copy_body(&mut self.connector, &taken.body, buffer)? {
                 messages.push(Message {
                     is_local: taken.arrival == MessageArrival::Handed,
                     ..Message::new(&taken.metadata, queue, body)

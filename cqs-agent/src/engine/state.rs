@@ -11,6 +11,7 @@ use cf_emulator::{Connector, ConnectorIdentity, Profile, Purpose, Structure, Sub
 use super::apply::append_if_room;
 use super::browse_cursor::BrowseCursor;
 use super::read_attempt::{SpillNeed, TakenMessage};
+use super::spare_body::SpareBody;
 use crate::error::Error;
 use crate::model::record::{LogEvent, Operation, ReaderTermsOp};
 use crate::model::{ConnectionTerms, LogPosition};
@@ -34,6 +35,7 @@ pub(crate) struct Engine {
     pub(super) spill_need: Option<SpillNeed>,
     /// The queue at which the next partial query starts.
     pub(super) next_queried: Option<SublistKey>,
+    pub(crate) spare_body: SpareBody,
     /// Where the last browse stopped.
     pub(super) browse_cursor: Option<BrowseCursor>,
     /// How far a commit that did not wait for the disk would have had the log flushed.
@@ -76,6 +78,7 @@ impl Engine {
             has_met_limit: false,
             spill_need: None,
             next_queried: None,
+            spare_body: SpareBody::default(),
             browse_cursor: None,
             skipped_flush: None,
         }

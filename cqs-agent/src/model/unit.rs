@@ -7,7 +7,7 @@
 //! any number of commits. The fields that are named `unit_of_work` hold the id of such a chain, and
 //! have nothing to do with the type `UnitOfWork`.
 
-use std::ops::RangeInclusive;
+use std::ops::{Range, RangeInclusive};
 use std::time::Duration;
 
 use bincode::{Decode, Encode};
@@ -91,7 +91,8 @@ pub(crate) struct Remainder {
     /// Where the message's put starts in [`UnitOfWork::operations`].
     pub(crate) put_offset: usize,
     pub(crate) flags: PutFlags,
-    pub(crate) bytes: Vec<u8>,
+    /// Where the bytes are in [`UnitOfWork::remainder_bytes`].
+    pub(crate) range: Range<usize>,
 }
 
 /// The changes of one commit, collected and not yet committed. A unit can be cleared and used
@@ -102,6 +103,8 @@ pub struct UnitOfWork {
     /// The operations, already encoded as the log will hold them.
     pub(crate) operations: Vec<u8>,
     pub(crate) remainders: Vec<Remainder>,
+    /// The bytes of all the remainders. One buffer that is used again saves mapping new pages.
+    pub(crate) remainder_bytes: Vec<u8>,
     pub(crate) consumed: Vec<MessageLock>,
     operation_count: usize,
     /// How many message bytes are in `operations`.
@@ -129,6 +132,8 @@ impl UnitOfWork {
     pub fn clear(&mut self) {
         self.operations.clear();
         self.remainders.clear();
+        self.remainder_bytes.clear();
+        self.remainder_bytes.shrink_to(MESSAGE_BYTES);
         self.consumed.clear();
         self.operation_count = 0;
         self.inline_bytes = 0;
@@ -176,10 +181,12 @@ impl UnitOfWork {
             "a unit must fit in one log record"
         );
         if !rest.is_empty() {
+            let start = self.remainder_bytes.len();
+            self.remainder_bytes.extend_from_slice(rest);
             self.remainders.push(Remainder {
                 put_offset,
                 flags: flags.of_body(),
-                bytes: rest.to_vec(),
+                range: start..start + rest.len(),
             });
         }
         Ok(())

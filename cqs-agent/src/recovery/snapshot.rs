@@ -174,8 +174,8 @@ fn is_body_damaged(connector: &mut Connector, body: &Body) -> bool {
     if connector.structure().copy(body).is_some() {
         return false;
     }
-    let still_exists = connector.apply(|change| Ok(change.entry_of(body).is_some()));
-    still_exists.unwrap_or(false)
+    let is_damaged = connector.apply(|change| Ok(change.copy_if_present(body).is_err()));
+    is_damaged.unwrap_or(false)
 }
 
 fn with_rebuild_help(damage: &Error) -> Error {

@@ -3,6 +3,7 @@
 //! To *finish* a message is to delete it in a commit. The *group* is the running copy of sharedq
 //! that has the queues.
 
+use cqs_agent::limits::REUSED_BODY_BYTES;
 use cqs_agent::{
     Error, Interest, Message, MessageLock, QueueName, ReadRequest, ReadSource, Release,
 };
@@ -170,8 +171,8 @@ impl<'c> Locked<'c> {
         client.session.borrow_mut().postpone(lock)
     }
 
-    /// Keeps the message locked without borrowing the client, until [`Client::attach`] takes it back
-    /// or the client is dropped.
+    /// Keeps the message locked without borrowing the client, until [`Client::attach`] takes it
+    /// back or the client is dropped.
     pub fn detach(mut self) -> Message {
         self.is_lock_passed_on = true;
         // A field cannot be moved out of a type with a destructor. Only the body is costly to copy.
@@ -201,6 +202,11 @@ impl Drop for Locked<'_> {
     fn drop(&mut self) {
         if !self.is_lock_passed_on {
             release_on_drop(self.client, &[self.message.lock()]);
+        }
+        if self.message.body.capacity() >= REUSED_BODY_BYTES
+            && let Ok(mut session) = self.client.session.try_borrow_mut()
+        {
+            session.reuse_body(std::mem::take(&mut self.message.body));
         }
     }
 }
