@@ -3,9 +3,9 @@
 //!
 //! With each answer, the control region may give a *permit* that names the transactions (kinds of
 //! request) whose inputs the terminal may queue itself. A permit ends when an operator changes
-//! anything, and after a short time in any case. Whatever a permit does not cover is *relayed*: sent
-//! to the control region. So is everything that fails here, and the control region then reports the
-//! failure in its usual way.
+//! anything, and after a short time in any case. Whatever a permit does not cover is *relayed*:
+//! sent to the control region. So is everything that fails here, and the control region then
+//! reports the failure in its usual way.
 
 use std::time::{Duration, Instant};
 
@@ -17,8 +17,8 @@ use crate::model::direct_permit::{DirectPermit, TrailingPermit};
 use crate::model::protocol::{Delivery, Exchange, TerminalIdentity};
 use crate::model::terminal_status::Status;
 
-/// How long a permit lasts. Some events can only be seen by a request to the control region, such as
-/// a late Fast Path reply, which waits in another area of shared memory.
+/// How long a permit lasts. Some events can only be seen by a request to the control region, such
+/// as a late Fast Path reply, which waits in another area of shared memory.
 const PERMIT_LIFETIME: Duration = Duration::from_millis(250);
 
 /// A terminal connects to the queues once it has entered this many inputs without a pause. For
@@ -93,8 +93,8 @@ impl DirectPath {
         self.streak.inputs = 0;
     }
 
-    /// Takes note of a control region's answer, which has confirmed `new_inputs` inputs. Connects to
-    /// the queues if the terminal is busy, and disconnects if it no longer is.
+    /// Takes note of a control region's answer, which has confirmed `new_inputs` inputs. Connects
+    /// to the queues if the terminal is busy, and disconnects if it no longer is.
     pub(super) fn renew(
         &mut self,
         permit: Option<DirectPermit>,

@@ -1,8 +1,8 @@
 //! A terminal's own connection to the queues, on which the terminal (a client) does what its
 //! control region (its server) would otherwise do: queue inputs, read outputs and delete them.
 //!
-//! An output is deleted by whoever has locked it. So the outputs that are read here are also deleted
-//! here, and the control region never learns of them.
+//! An output is deleted by whoever has locked it. So the outputs that are read here are also
+//! deleted here, and the control region never learns of them.
 
 use std::time::{Duration, Instant};
 

@@ -84,7 +84,8 @@ impl NameLocks {
         }
     }
 
-    /// Waits for at most `timeout` until no process holds any of `names`. Returns whether none does.
+    /// Waits for at most `timeout` until no process holds any of `names`. Returns whether none
+    /// does.
     pub(crate) fn await_free(&self, names: &[Name], timeout: Duration) -> bool {
         let start = Instant::now();
         while names.iter().any(|&name| self.is_in_use(name)) {
