@@ -77,6 +77,6 @@ pub use profile::Profile;
 pub use purpose::Purpose;
 pub use run::{RUN_WORDS, Run};
 pub use settings::StructureSettings;
-pub use store::{SPILL_FILE_MODE, Store, StoreNumbers};
+pub use store::{Store, StoreNumbers};
 pub use structure::{Structure, StructureState};
 pub use units::{UNIT_BYTES, units_of_message};

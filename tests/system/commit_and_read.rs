@@ -149,7 +149,7 @@ fn the_commit_is_on_disk_while_the_read_waits() {
 
 #[test]
 fn a_server_that_dies_before_its_answer_leaves_one_commit_and_one_lock() {
-    let group = Group::new(TWO_SERVERS)
+    let group = Group::new(&format!("{TWO_SERVERS}{ROOMY}"))
         .with_access(Access::Svc)
         .with_variable("SHAREDQ_CRASH_POINTS")
         .started();

@@ -1,4 +1,5 @@
-//! Commits that return before they are on disk, and what their waits say after each kind of failure.
+//! Commits that return before they are on disk, and what their waits say after each kind of
+//! failure.
 
 use std::fs;
 
@@ -102,7 +103,9 @@ fn a_wait_finds_the_loss_itself_although_the_new_log_is_flushed_further() {
 
 #[test]
 fn a_commit_outlives_its_queue_server_and_is_flushed_before_the_wait_returns() {
-    let group = Group::new(TWO_SERVERS).with_access(Access::Svc).started();
+    let group = Group::new(&format!("{TWO_SERVERS}{ROOMY}"))
+        .with_access(Access::Svc)
+        .started();
     // Each client chooses its server at random.
     let clients = [(); 16].map(|()| group.client());
     stop_background_flushes(&group);
@@ -144,7 +147,9 @@ fn a_commit_is_not_called_safe_if_its_flush_fails() {
 
 #[test]
 fn the_commit_after_the_limit_waits_for_a_flush() {
-    let group = Group::new(LEAN).with_access(Access::Xm).started();
+    let group = Group::new(&format!("{LEAN}{ROOMY}"))
+        .with_access(Access::Xm)
+        .started();
     let client = group.client();
     stop_background_flushes(&group);
     let first = put_later(&client, "job");

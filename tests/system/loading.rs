@@ -37,7 +37,15 @@ fn a_full_tmpfs_holds_the_same_contents_again_whatever_their_shape() {
     type Shape = fn(&Client, usize) -> Result<(), Error>;
     let shapes: [Shape; 4] = [
         |client, number| client.put(format!("queue{number}"), "one message each"),
-        |client, number| client.put("mixed", vec![7; if number % 50 == 0 { 33_000 } else { 1 }]),
+        |client, number| {
+            // A message that is ready would be spilled to disk, and the memory would never fill.
+            let delayed = PutOptions::default().delay(PATIENCE * 100);
+            client.put_with(
+                "mixed",
+                vec![7; if number % 50 == 0 { 33_000 } else { 1 }],
+                delayed,
+            )
+        },
         |client, number| client.put(format!("long{number}"), vec![7; 33_000]),
         |client, number| {
             let key = number.to_string();
@@ -72,7 +80,7 @@ fn a_load_that_is_slower_than_the_stall_limit_is_not_killed() {
         .started();
     group.run("put jobs job").ok();
     // The loader stops under the latch, as if it were waiting for a slow disk.
-    let under_the_latch = "self.hold.set(&entry.block.sublist";
+    let under_the_latch = "crash_point();";
     let point = crate::crash_points::point("cf-emulator/src/lists/entry.rs", under_the_latch);
     crate::crash_points::arm(&group, &point, "stop");
     let loader = group.member(sharedq_group::members::Role::QueueServer, "CQSA");
@@ -126,7 +134,7 @@ impl Drop for Cgroup {
 }
 
 #[test]
-fn under_a_memory_limit_a_backlog_is_refused_and_no_process_is_killed() {
+fn under_a_memory_limit_a_backlog_goes_to_disk_or_is_refused_and_no_process_is_killed() {
     let Some(cgroup) = Cgroup::with_limit(160 << 20) else {
         // Not even CI can count on this kind of cgroup.
         return eprintln!("skipped: a test needs a memory cgroup of version 1");
@@ -135,13 +143,15 @@ fn under_a_memory_limit_a_backlog_is_refused_and_no_process_is_killed() {
         format!("durability = 'memory'\n[structure.msgq]\noverflow_threshold = 100\n{LEAN}");
     let group = Group::new(&config);
     cgroup.start(&group);
+    group.feed("put spilled", numbered(0..1_000_000)).ok();
     let accepted = group
-        .feed("put jobs --echo", numbered(0..400_000))
+        .feed("put jobs --echo --nonrecoverable", numbered(0..400_000))
         .fails(1, &["is full", "cgroup"]);
     assert!(accepted.text().lines().count() > 50_000);
     group.run("structure checkpoint").ok();
     group.down();
     cgroup.start(&group);
     assert!(group.run("get jobs --all").ok() == accepted.text());
+    assert!(group.run("get spilled --all").ok() == numbered(0..1_000_000));
     assert!(!cgroup.has_killed());
 }

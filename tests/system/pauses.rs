@@ -89,10 +89,7 @@ fn a_paused_holder_that_cannot_be_killed_costs_a_rebuild_and_its_put_counts_once
         return;
     };
     let steps = [
-        point(
-            "cf-emulator/src/lists/entry.rs",
-            "self.hold.set(&entry.block.sublist",
-        ),
+        point("cf-emulator/src/lists/entry.rs", "crash_point();"),
         point(
             "cf-emulator/src/log/append.rs",
             "hold.set(&guarded.log_tail",

@@ -155,7 +155,7 @@ fn locked_nonrecoverable_and_delayed_messages_keep_their_places_among_the_spille
         fill(&client, "deep", 0..1200);
         // Every other message stays locked while its neighbours are spilled.
         let mut locked = client.read_many("deep", 1000, Wait::No).unwrap();
-        locked.retain(|message| number_in(message.body()) % 2 == 0);
+        locked.retain(|message| number_in(message.body()).is_multiple_of(2));
         for start in (1200..12_000).step_by(100) {
             let volatile = PutOptions::default().nonrecoverable();
             client.put_with("deep", body(start), volatile).unwrap();

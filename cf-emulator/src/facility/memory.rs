@@ -28,7 +28,8 @@ const MIN_RELEASED_PAGES: u32 = 16;
 /// The most pages that are released each time that the structure is locked.
 const RELEASE_STEP_PAGES: u32 = 1024;
 
-/// A structure is expanded before it grows beyond this many pages.
+/// A structure is expanded before it grows beyond this many pages, and at once if it starts with so
+/// many.
 const COMPACT_PAGES: u32 = 64;
 
 /// Gives one structure memory, and takes it back.
@@ -64,14 +65,13 @@ impl MemoryProvider {
         let has_producers = structure.header.guarded.puts.get() != 0;
         let is_getting_full = structure.comfortable_pages(used_pages) > backed_pages;
         let should_grow = wanted_pages > backed_pages || (has_producers && is_getting_full);
-        let has_outgrown_start = should_grow && desired_pages > COMPACT_PAGES;
+        let has_outgrown_start =
+            backed_pages >= COMPACT_PAGES || (should_grow && desired_pages > COMPACT_PAGES);
         if !structure.is_expanded() && (has_outgrown_start || structure.wants_expansion()) {
             self.expand(structure);
         }
-        if should_grow {
-            if structure.is_expanded() || !has_outgrown_start {
-                self.grow_towards(structure, wanted_pages, desired_pages);
-            }
+        if should_grow && (structure.is_expanded() || !has_outgrown_start) {
+            self.grow_towards(structure, wanted_pages, desired_pages);
         } else if self.period_start.elapsed() >= RELEASE_DELAY {
             self.release_unneeded(structure);
         }

@@ -10,7 +10,7 @@
 //! All of this is a part of a `Change`, which holds the lock on the queues. A write through `hold`
 //! goes to the undo journal, and so can be rolled back. A write with `init` does not.
 
-use shm_layout::Word;
+use shm_layout::{Word, crash_point};
 use zerocopy::IntoBytes;
 
 use super::handles::{Entry, Sublist};
@@ -57,6 +57,7 @@ impl<'s> Change<'s> {
         entry.block.sublist.init(sublist.number);
         entry.block.seal.init(seal_of(entry, sublist));
         entry.init_place(place);
+        crash_point();
         self.count_in_sublist(entry, sublist);
         self.enter_place(entry, place)?;
         Ok(entry)

@@ -17,7 +17,7 @@ use super::fence::Fence;
 use super::format_file::FormatFile;
 use super::spill_folder;
 use crate::connector_id::ConnectorId;
-use crate::disk;
+use crate::disk::{self, DiskFile};
 use crate::error::Error;
 
 /// A wait for the lock on the checkpoints is logged once it has lasted this long.
@@ -94,7 +94,7 @@ impl Store {
         }
         // On a full disk a store of format 1 must still open. The first spill then makes the
         // folder.
-        let _ = spill_folder::make(&folder.join(spill_folder::NAME));
+        let _ = Home::make_folder(&folder.join(spill_folder::NAME));
         let fence_path = folder.join("fence");
         if Fence::open(&fence_path).is_err() {
             Fence::create(&fence_path).map_err(&failed)?;
@@ -186,9 +186,27 @@ impl Store {
     ///
     /// Fails if the disk refuses.
     pub fn prepare_for_spilling(&self) -> io::Result<()> {
-        spill_folder::make(&self.spill_folder())?;
+        Home::make_folder(&self.spill_folder())?;
         disk::sync_folder(&self.folder)?;
         self.format.upgrade(&self.path("format"))
+    }
+
+    /// Lets those who [`borrow`](Self::borrow) the store read its spill files.
+    ///
+    /// # Errors
+    ///
+    /// Fails if the modes of the files cannot be changed.
+    pub fn share_spill_files(&self) -> io::Result<()> {
+        spill_folder::share(&self.spill_folder())
+    }
+
+    /// Makes an empty spill file called `name`.
+    ///
+    /// # Errors
+    ///
+    /// Fails if the disk refuses.
+    pub fn create_spill_file(&self, name: &str) -> io::Result<DiskFile> {
+        spill_folder::create_file(&self.spill_folder(), name)
     }
 
     /// Opens the spill file called `name` for reading. This works in a borrowed store too.

@@ -14,7 +14,7 @@
 //!
 //! - `format_file` reads and writes the file `format`.
 //! - `fence` maps the file `fence`.
-//! - `spill_folder` makes `spill/`, and lends it to other Unix users.
+//! - `spill_folder` lends `spill/` to other Unix users.
 //! - `folder` defines [`Store`], which creates and opens the whole folder.
 
 mod fence;
@@ -23,4 +23,3 @@ mod format_file;
 mod spill_folder;
 
 pub use folder::{Store, StoreNumbers};
-pub use spill_folder::SPILL_FILE_MODE;

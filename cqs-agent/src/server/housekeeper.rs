@@ -110,6 +110,11 @@ impl<'a> Housekeeper<'a> {
     /// Lets clients into `structure`, and starts the threads that take its checkpoints and spill
     /// its long queues.
     fn open_to_clients(&mut self, structure: Arc<Structure>) -> Result<(), Error> {
+        if !self.server.access.xm.is_empty()
+            && let Err(error) = structure.store().share_spill_files()
+        {
+            tracing::warn!("other users may be unable to read a backlog on disk: {error}");
+        }
         self.server.publish(&structure);
         (self.on_ready)()?;
         for work in [run_checkpointer, run_spiller] {

@@ -1,16 +1,13 @@
 //! Making a spill file, a chunk at a time. A chunk is one record, with some consecutive messages.
 
-use std::fs::{self, Permissions};
-use std::io;
-use std::os::unix::fs::PermissionsExt;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use cf_emulator::disk::{self, DiskFile};
 use cf_emulator::log::frame::{HEADER_BYTES, Record, RecordKind, payload_checksum};
-use cf_emulator::{Error, MessageMetadata, Run, SPILL_FILE_MODE, Store};
+use cf_emulator::{Error, MessageMetadata, Run, Store};
 
 use super::chunk::{RunChunks, run_of_message};
-use super::folder::{file_path, salt_of};
+use super::folder::{file_name, file_path, salt_of};
 use crate::error::FacilityResult;
 use crate::model::LogPosition;
 use crate::model::record::{LoggedState, Operation};
@@ -38,7 +35,9 @@ impl SpillFileWriter {
             number += 1;
         }
         let path = file_path(store, number);
-        let file = create_file(&path).map_err(Error::io("write", &path))?;
+        let file = store
+            .create_spill_file(&file_name(number))
+            .map_err(Error::io("write", &path))?;
         Ok(Self {
             file,
             path,
@@ -104,12 +103,6 @@ impl SpillFileWriter {
     }
 }
 
-fn create_file(path: &Path) -> io::Result<DiskFile> {
-    let file = DiskFile::create(path)?;
-    fs::set_permissions(path, Permissions::from_mode(SPILL_FILE_MODE))?;
-    Ok(file)
-}
-
 /// Copies the chunks of `runs`, which are sorted by file, to the same places in the store `target`.
 /// Each chunk is checked on the way, and gets the target's checksum.
 pub(crate) fn copy_runs(source: &Store, target: &Store, runs: &[Run]) -> FacilityResult<()> {
@@ -117,7 +110,9 @@ pub(crate) fn copy_runs(source: &Store, target: &Store, runs: &[Run]) -> Facilit
         let number = runs_of_file[0].file;
         let path = file_path(target, number);
         let failed = Error::io("write", &path);
-        let file = create_file(&path).map_err(&failed)?;
+        let file = target
+            .create_spill_file(&file_name(number))
+            .map_err(&failed)?;
         for chunk in runs_of_file
             .iter()
             .flat_map(|run| RunChunks::of(source, run))

@@ -32,6 +32,9 @@ pub const LEAN: &str = "[[system]]\nname = \"IMSA\"\ncqs = \"CQSA\"\nregions = 0
 /// Small log files and frequent checkpoints. More settings of the structure can follow.
 pub const SMALL: &str = "[structure.msgq]\ninitial_size = \"256KiB\"\nlog_buffer = \"1MiB\"\ncheckpoint_after = \"1MiB\"\n";
 
+/// Memory that lasts for a while with no facility to provide more.
+pub const ROOMY: &str = "[structure.msgq]\ninitial_size = '8MiB'\n";
+
 /// The smallest memory budget, under which even short queues are spilled to disk.
 pub const TIGHT_BUDGET: &str = "memory_budget = '256KiB'\n";
 
