@@ -209,8 +209,8 @@ impl<'s> Change<'s> {
     /// The entry that `body` was noted for, unless its message has left the memory since.
     pub fn entry_of(&self, body: &Body) -> Option<Entry<'s>> {
         let entry = self.structure.entry_if_alive(body.entry)?;
-        // A remainder that was loaded from a file has the id of its message.
-        let is_same = entry.block.id.get() == body.id && entry.units() != 0;
+        // A remainder that was loaded from a file has the id of its message, but no total length.
+        let is_same = entry.block.id.get() == body.id && entry.block.total_len.get() == body.len;
         is_same.then_some(entry)
     }
 

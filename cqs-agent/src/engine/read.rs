@@ -7,15 +7,15 @@
 use std::collections::HashSet;
 use std::time::{Duration, Instant};
 
-use cf_emulator::{Change, Concurrency, InterestTerms, Waiting};
+use cf_emulator::{Change, Concurrency, Connector, InterestTerms, Waiting};
 
-use super::entries::copy_body;
+use super::entries::{copy_body, find_locked};
 use super::read_attempt::{MessageArrival, ReadAttempt, SpillNeed};
 use super::state::Engine;
 use crate::error::{Error, FacilityResult};
 use crate::limits::{INTERESTS, LOCKS, READ_MESSAGES};
 use crate::model::{
-    Interest, LogPosition, Message, QueueName, ReadRequest, ReadSource, is_recoverable,
+    Interest, LogPosition, Message, MessageLock, QueueName, ReadRequest, ReadSource, is_recoverable,
 };
 
 /// [`Engine::gather_more`] stops when no new message has come for this long.
@@ -195,6 +195,8 @@ impl Engine {
                     is_local: taken.arrival == MessageArrival::Handed,
                     ..Message::new(&taken.metadata, queue, body)
                 });
+            } else {
+                ensure_lock_is_gone(&mut self.connector, MessageLock::of(&taken.metadata))?;
             }
         }
         Ok(())
@@ -264,4 +266,16 @@ fn is_ready_or_start_waiting(change: &mut Change<'_>, queue: &QueueName) -> Faci
     }
     change.start_waiting(Waiting::On(sublist, Concurrency::Any))?;
     Ok(false)
+}
+
+/// Checks a message that seems to have left the memory since it was locked. If the reader still has
+/// the lock, only damage can have hidden the message.
+#[cold]
+fn ensure_lock_is_gone(connector: &mut Connector, lock: MessageLock) -> FacilityResult<()> {
+    connector.apply(|change| match find_locked(change, lock)? {
+        Some(_) => Err(cf_emulator::Error::Damaged(
+            "a locked message cannot be found",
+        )),
+        None => Ok(()),
+    })
 }
