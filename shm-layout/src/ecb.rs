@@ -89,6 +89,18 @@ impl<F: Futex> Ecb<F> {
 }
 
 impl Ecb {
+    /// Posts the event, but only reads it if it is still posted, and so leaves its cache line with
+    /// a waiter that spins.
+    ///
+    /// The caller must have published its work with a `SeqCst` write. The waiter must have a
+    /// `SeqCst` fence between each wait and its look at the work.
+    #[inline]
+    pub fn post_unless_posted(&self) {
+        if self.0.load(Ordering::SeqCst) != POSTED {
+            self.post();
+        }
+    }
+
     /// Waits until one event of `list` is posted, consumes it and returns its index. The events may
     /// lie in different shared mappings. Returns `None` if `timeout` passed first.
     pub fn wait_any(list: &[&Ecb], timeout: Duration, spin: &mut Spin) -> Option<usize> {

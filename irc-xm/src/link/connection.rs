@@ -141,8 +141,8 @@ impl Link {
         self.lifeline().wait_until_cut();
     }
 
-    /// Makes every receive sleep at once. By default a receive first spins for up to 64 µs, as long
-    /// as recent messages have arrived within that time.
+    /// Makes every receive sleep at once. By default a receive first spins for about 64 µs, or
+    /// longer after a long message, as long as recent messages have arrived within that time.
     pub fn never_spin(&mut self) {
         self.socket.spin = Spin::never();
         if let DataPath::Xm(channel) = &mut self.data_path {

@@ -6,7 +6,7 @@
 //! IBM's abbreviation of cross-memory.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, Ordering, fence};
 use std::time::{Duration, Instant};
 
 use shm_layout::{Spin, with_backstop};
@@ -22,6 +22,9 @@ use crate::wire::checked_length;
 /// A receiver never sleeps longer than this without looking again. The wake-up that reports that
 /// the partner has gone is in shared memory, where the partner could overwrite it.
 const LONGEST_SLEEP: Duration = Duration::from_secs(5);
+
+/// How much longer a receiver spins for each KiB of the message that it last sent.
+const SPIN_PER_KIB: Duration = Duration::from_nanos(250);
 
 /// What a channel shares with the thread that watches for the partner's disconnection or death.
 struct WatchedSegment {
@@ -99,10 +102,13 @@ impl XmChannel {
         let header = &self.watched.segment.header;
         header.message_len.store(len as u32, Ordering::Relaxed);
         self.seen_count = self.seen_count.wrapping_add(1);
-        // Pairs with the load in `receive`, which then sees the length and the data.
-        header.sent_count.store(self.seen_count, Ordering::Release);
+        // Pairs with the load in `receive`, which then sees the length and the data. It also pairs
+        // with the fence in `sleep_until`: either this end posts, or the partner sees the message.
+        header.sent_count.store(self.seen_count, Ordering::SeqCst);
         let partner_end = 1 - self.end;
-        header.wakeups[partner_end].post();
+        header.wakeups[partner_end].post_unless_posted();
+        // The partner has to copy this message out, and probably copies as long an answer in.
+        self.spin.extend_by(SPIN_PER_KIB * (len / 1024) as u32);
         Ok(())
     }
 
@@ -127,6 +133,8 @@ impl XmChannel {
         let wakeup = &self.segment().header.wakeups[self.end];
         let start = Instant::now();
         loop {
+            // Pairs with the store in `send`.
+            fence(Ordering::SeqCst);
             // The flag is read before the counter, so that a message which the partner sent just
             // before it went is still found.
             let is_partner_gone = self.is_partner_gone();
