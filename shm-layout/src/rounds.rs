@@ -96,6 +96,12 @@ impl<F: Futex, P: Position> Rounds<F, P> {
         self.done.raise(position, Ordering::Release);
     }
 
+    /// A number that changes whenever a process has had to wait for another's round.
+    pub fn contention_count(&self) -> u32 {
+        let [even, odd] = &self.wait_words;
+        even.peek().wrapping_add(odd.peek())
+    }
+
     /// Waits until the work is done up to `position`, and then returns `None`. If it becomes the
     /// caller's turn to do a round first, returns that round instead.
     ///
@@ -205,8 +211,8 @@ impl<F: Futex, P: Position> Drop for Round<'_, F, P> {
         // A worker that has been replaced leaves the latch to its successor.
         rounds.worker.release_if_held_by(self.me);
         P::fence();
-        // The next worker is woken first, so that the disk does not stand idle meanwhile.
-        rounds.wake(number.wrapping_add(1), 1);
+        // The next worker is woken last, so that the others' new work can be in time for its round.
         rounds.wake(number, EVERYONE);
+        rounds.wake(number.wrapping_add(1), 1);
     }
 }

@@ -108,6 +108,9 @@ impl Connector {
         let Some(round) = await_turn(structure, self, position)? else {
             return Ok(());
         };
+        if structure.settings.durability() == Durability::Disk {
+            self.gatherer.gather(structure);
+        }
         structure.ensure_in_use()?;
         structure.ensure_log_works()?;
         let tail = self.committed_log_tail()?;

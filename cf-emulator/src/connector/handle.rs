@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 
 use shm_layout::{Hold, Spin, Word, with_backstop};
 
+use super::gather::CommitGatherer;
 use super::identity::ConnectorIdentity;
 use super::kind::ConnectorKind;
 use super::stall::LatchWatch;
@@ -36,6 +37,7 @@ pub struct Connector {
     pub(super) structure: Arc<Structure>,
     identity: Arc<ConnectorIdentity>,
     pub(super) log_writer: LogWriter,
+    pub(super) gatherer: CommitGatherer,
     pub(super) kind: ConnectorKind,
     /// The name of the system (the transaction manager) that the connector works for, padded with
     /// blanks.
@@ -121,6 +123,7 @@ impl Connector {
             structure,
             identity,
             log_writer: LogWriter::default(),
+            gatherer: CommitGatherer::new(),
             kind,
             system: profile.system,
             spin,
