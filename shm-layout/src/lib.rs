@@ -33,6 +33,7 @@
 //! Others:
 //!
 //! - `checksum` computes CRC32C.
+//! - `writeback` lets the disk begin on a file's changed pages ahead of a flush.
 //! - `heap` tunes the C library's allocator.
 //! - `interrupt` repeats a system call that a signal has interrupted.
 //! - `crash` lets a test kill a process at a chosen line.
@@ -57,6 +58,7 @@ mod segment;
 mod shared;
 mod spin;
 mod tickets;
+mod writeback;
 
 pub use checksum::{checksum, checksum_after, checksum_of_both};
 pub use child::end_with_parent;
@@ -77,3 +79,4 @@ pub use segment::{Format, Preamble, Segment, SegmentError, Table, View};
 pub use shared::{Bytes, Shared, Word, Word32, Word64};
 pub use spin::Spin;
 pub use tickets::Tickets;
+pub use writeback::start_writeback;

@@ -2,6 +2,7 @@
 
 use std::fs::{self, File};
 use std::io;
+use std::ops::Range;
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::Path;
 
@@ -114,6 +115,12 @@ impl DiskFile {
 
     fn resize_call(&self, len: u64) -> DiskCall<'_> {
         DiskCall::Resize { file: &self.0, len }
+    }
+
+    /// Lets the disk begin on the bytes in `range`, so that the next flush has less to wait for.
+    /// A simulated disk need not know, because any unflushed write may reach the disk at any time.
+    pub(crate) fn start_writeback(&self, range: Range<u64>) -> io::Result<()> {
+        shm_layout::start_writeback(&self.0, range)
     }
 
     /// Flushes the file's data.

@@ -196,7 +196,8 @@ impl LogWriter {
         let settings = &structure.settings;
         let file_end = target.start + settings.log_bytes;
         let mut position = span.start;
-        while position < span.stop_after.min(file_end) {
+        let stop_after = span.stop_after.min(file_end);
+        while position < stop_after {
             let offset = position - target.start;
             let len = (span.tail.min(file_end) - position).min(CHUNK_BYTES);
             let Some(chunk) = self.read_chunk(structure, offset, len) else {
@@ -213,6 +214,14 @@ impl LogWriter {
                 .map_err(LogWriteError::from_failed_write)?;
             crash_point();
             position = records.next_position;
+            if position < stop_after {
+                // The disk works on this chunk while the next one is copied.
+                let written = offset..offset + records.bytes.len() as u64;
+                target
+                    .file
+                    .start_writeback(written)
+                    .map_err(LogWriteError::DiskFailed)?;
+            }
         }
         Ok(position)
     }
