@@ -114,7 +114,7 @@ shared_struct! {
         /// The `errno` with which a full disk keeps messages from being spilled, or 0.
         pub(crate) spill_refusal: AtomicU32,
         /// How much of the memory budget was still in use when no more could be spilled.
-        pub(crate) unspilled_bytes: AtomicU64,
+        pub(crate) unspillable_bytes: AtomicU64,
         /// No slot with this number or a higher one has been used.
         pub(crate) slots_used: AtomicU32,
         /// Log files exist up to this position. It is 0 until the log has been started.
@@ -123,7 +123,7 @@ shared_struct! {
         /// copy-on-write file system.
         pub(crate) log_affordable: AtomicU64,
         /// The log's tail minus this is the amount of log since the last checkpoint.
-        pub(crate) checkpoint_origin: AtomicU64,
+        pub(crate) last_checkpoint_position: AtomicU64,
         /// The position before which the log is no longer needed, and its bitwise inverse. Files
         /// are deleted because of this position, so damage to it must be noticed.
         pub(crate) log_trim: [AtomicU64; 2],
@@ -246,7 +246,9 @@ shared_struct! {
         /// How much of the spill files the runs cover.
         pub(crate) bytes: Word64,
         /// How much of the spill files has been read back or purged. This only grows.
-        pub(crate) dropped_bytes: Word64,
+        pub(crate) fetched_or_purged_bytes: Word64,
+        /// No spilled message is longer than this. It is 0 while nothing is spilled.
+        pub(crate) longest_message_bytes: Word32,
     }
 }
 
@@ -260,8 +262,9 @@ shared_struct! {
         pub(crate) free: Word32,
         /// How many blocks are in use.
         pub(crate) used: Word32,
-        /// How many blocks have been cut from the start of the page. The rest is untouched.
-        pub(crate) cut: Word32,
+        /// How many different blocks have ever been allocated. They are at the start of the page,
+        /// and the rest is untouched.
+        pub(crate) blocks_carved: Word32,
         /// The next page of a message, of a chain of the pool, or of a list of open pages.
         pub(crate) next: Word32,
         /// The previous page of a list of open pages.

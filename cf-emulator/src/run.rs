@@ -25,8 +25,8 @@ pub struct Run {
     pub first_rank: u64,
     /// The rank of the last message.
     pub last_rank: u64,
-    /// When the first message was put or, once the front of the run has been taken, the message
-    /// before it.
+    /// When the first message was put. After a fetch from the front of the run, this is the time at
+    /// which the last fetched message was put.
     pub first_put_ms: u64,
     /// When the last message was put.
     pub last_put_ms: u64,

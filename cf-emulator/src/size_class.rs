@@ -1,7 +1,7 @@
 //! The sizes of the blocks into which pages of shared memory are cut.
 //!
 //! All the blocks of one page have the same size, their *class*. A request for a block is rounded
-//! up to the next class.
+//! up to the next class. Blocks are sized and numbered in *granules* of 64 bytes.
 
 use crate::units::{GRANULE_BYTES, PAGE_BYTES};
 

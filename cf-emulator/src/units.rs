@@ -20,7 +20,7 @@ pub(crate) const MAX_PAGES: u32 = u32::MAX / GRANULES_PER_PAGE;
 pub const UNIT_BYTES: u64 = 644;
 
 /// How many bytes of a message one unit pays for.
-const UNIT_BODY_BYTES: u32 = 512;
+pub(crate) const UNIT_BODY_BYTES: u32 = 512;
 
 /// The units that a message of `len` bytes is charged.
 #[inline]

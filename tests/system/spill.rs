@@ -87,6 +87,19 @@ fn group_with_backlog(settings: &str) -> Group {
     group
 }
 
+/// Returns `None` if the test may not mount a file system.
+fn group_with_shared_memory_of(size: &str) -> Option<Group> {
+    let options = namespaces("--mount")?;
+    let group = Group::new(&format!("durability = 'memory'\n{LEAN}"));
+    let script =
+        format!("mount -t tmpfs -o size={size} none \"$SHAREDQ_SHM\" && exec \"$0\" up --detach");
+    let mut up = group.command("unshare");
+    up.args(&options)
+        .args(["sh", "-c", &script, env!("CARGO_BIN_EXE_sharedq")]);
+    Process::spawn(&mut up).finish(b"").ok();
+    Some(group)
+}
+
 #[test]
 fn a_deep_backlog_stays_within_the_budget_keeps_its_order_and_leaves_the_disk_when_drained() {
     on_both_paths(&config(""), |group| {
@@ -333,15 +346,9 @@ fn a_size_that_is_set_limits_memory_and_disk_together() {
 
 #[test]
 fn the_default_budget_fits_a_small_shared_memory_folder() {
-    let Some(options) = namespaces("--mount") else {
+    let Some(group) = group_with_shared_memory_of("20m") else {
         return;
     };
-    let group = Group::new(&format!("durability = 'memory'\n{LEAN}"));
-    let script = "mount -t tmpfs -o size=20m none \"$SHAREDQ_SHM\" && exec \"$0\" up --detach";
-    let mut up = group.command("unshare");
-    up.args(&options)
-        .args(["sh", "-c", script, env!("CARGO_BIN_EXE_sharedq")]);
-    Process::spawn(&mut up).finish(b"").ok();
     let client = group.client();
     fill(&client, "deep", 0..120_000);
     // Messages this short are charged five times the memory that they take.
@@ -353,6 +360,78 @@ fn the_default_budget_fits_a_small_shared_memory_folder() {
     );
     drain(&client, "deep", 0..120_000);
     assert!(group.run("get short --all").ok() == numbered(0..200_000));
+}
+
+#[test]
+fn a_long_spilled_message_is_read_though_the_messages_behind_it_fill_the_memory() {
+    let Some(group) = group_with_shared_memory_of("48m") else {
+        return;
+    };
+    let client = group.client();
+    let long = vec![7; 6 << 20];
+    for _ in 0..5 {
+        client.put("deep", &long).unwrap();
+    }
+    eventually("a long message is spilled", || spilled(&client) > 0);
+    let volatile = PutOptions::default().nonrecoverable();
+    let filler = vec![1; 100_000];
+    // Each queue is refused at its share of the memory, so it takes many to fill the memory.
+    for queue in 0..100 {
+        while client
+            .put_with(format!("filler{queue}"), &filler, volatile)
+            .is_ok()
+        {}
+    }
+    let first = client.read("deep", Wait::No).unwrap().unwrap();
+    // The first message was never spilled, and stays in memory while it is locked.
+    for _ in 1..5 {
+        let message = client.read("deep", Wait::No).unwrap().unwrap();
+        assert!(message.body() == long);
+        message.finish().commit().unwrap();
+    }
+    assert!(first.body() == long);
+}
+
+#[test]
+fn a_queue_of_many_nonrecoverable_messages_is_spilled_once_it_gets_a_few_long_ones() {
+    let group = Group::new(&config("")).started();
+    let client = group.client();
+    for number in 0..5000 {
+        let volatile = PutOptions::default().nonrecoverable();
+        client.put_with("mixed", body(number), volatile).unwrap();
+    }
+    for _ in 0..100 {
+        client.put("mixed", vec![1; 200_000]).unwrap();
+    }
+    assert!(spilled(&client) > 70);
+}
+
+#[test]
+fn with_a_full_disk_and_no_queue_server_a_read_of_spilled_messages_fails_and_does_not_hang() {
+    let group = Group::new(&config("stall_limit = '400ms'"))
+        .with_variable("SHAREDQ_DISK_FAULTS")
+        .started();
+    let client = group.client();
+    // The log has room to consume only a part of so many.
+    let count = 5 * DEEP;
+    fill(&client, "deep", 0..count);
+    group.kill(Role::Supervisor);
+    group.signal(&group.member(Role::QueueServer, "CQSA"), Signal::KILL);
+    let quota = format!("0 {}", group.home.data().display());
+    fs::write(group.file("quota"), quota).unwrap();
+    let mut consumed = 0;
+    let refusal = loop {
+        match client.read("deep", Wait::No) {
+            Ok(message) => message.unwrap().finish().commit().unwrap(),
+            Err(error) => break error,
+        };
+        consumed += 1;
+    };
+    assert_eq!(refusal.full_resource(), Some(FullResource::Disk));
+    fs::remove_file(group.file("quota")).unwrap();
+    group.kill_all();
+    group.up();
+    drain(&client, "deep", consumed..count);
 }
 
 #[test]
@@ -461,6 +540,10 @@ fn a_damaged_or_missing_spill_file_stops_only_its_queue_until_a_salvage() {
     group.down();
     let salvaged = group.run("salvage --json").json();
     assert_eq!(salvaged["gaps"], 2);
+    let originals = PathBuf::from(salvaged["originals"].as_str().unwrap());
+    for file in spill_files(&group) {
+        assert!(originals.join(file.file_name().unwrap()).exists());
+    }
     group.up();
     group.verify();
     let kept = browsed_numbers(&client, "deep");
@@ -468,6 +551,39 @@ fn a_damaged_or_missing_spill_file_stops_only_its_queue_until_a_salvage() {
     assert!(kept.is_sorted() && kept[0] > consumed && kept.last() == Some(&(DEEP - 1)));
     assert!(kept.len() > DEEP - consumed - 1000);
     drain(&client, "deep", kept);
+}
+
+#[test]
+fn a_salvage_repeats_no_message_whose_return_from_disk_is_missing_from_the_log() {
+    let group = Group::new(&format!(
+        "[structure.msgq]\nmemory_budget = {BUDGET_BYTES}\n{LEAN}"
+    ))
+    .started();
+    let client = group.client();
+    // With so much in memory, the messages that come back from disk prompt no checkpoint.
+    let volatile = PutOptions::default().nonrecoverable();
+    client
+        .put_with("filler", vec![0; 700_000], volatile)
+        .unwrap();
+    fill(&client, "deep", 0..5000);
+    client.put("marks", "damage from here").unwrap();
+    drop(client.read_many("deep", 1000, Wait::No).unwrap());
+    client.put("marks", "damage up to here").unwrap();
+    fill(&client, "deep", 5000..10_000);
+    group.crash();
+
+    let path = &group.log_files()[0];
+    let mut log = fs::read(path).unwrap();
+    let start = memchr::memmem::find(&log, b"damage from here").unwrap();
+    let end = memchr::memmem::find(&log, b"damage up to here").unwrap();
+    log[start..end].fill(0xff);
+    fs::write(path, log).unwrap();
+    assert_eq!(group.run("salvage --json").json()["salvaged"], true);
+    group.up();
+    group.verify();
+    drain(&client, "deep", 0..10_000);
+    assert!(client.read("deep", Wait::No).unwrap().is_none());
+    client.checkpoint().unwrap();
 }
 
 #[test]

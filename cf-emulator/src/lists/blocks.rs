@@ -78,7 +78,8 @@ impl Structure {
             return false;
         };
         let offset = number % GRANULES_PER_PAGE;
-        offset.is_multiple_of(class.granules()) && offset / class.granules() < page.cut.get()
+        offset.is_multiple_of(class.granules())
+            && offset / class.granules() < page.blocks_carved.get()
     }
 }
 
@@ -107,8 +108,8 @@ impl<'s> Change<'s> {
                 self.hold.set(&page.free, node.next.get());
                 number
             }
-            None if page.cut.get() == used => {
-                self.hold.set(&page.cut, used + 1);
+            None if page.blocks_carved.get() == used => {
+                self.hold.set(&page.blocks_carved, used + 1);
                 page_number * GRANULES_PER_PAGE + used * class.granules()
             }
             _ => return Err(BROKEN_PAGE),
@@ -130,7 +131,7 @@ impl<'s> Change<'s> {
         self.hold.set(&page.class, class.granules());
         page.free.init(NONE);
         page.used.init(0);
-        page.cut.init(0);
+        page.blocks_carved.init(0);
         self.open_page(page_number, class)?;
         Ok(page_number)
     }

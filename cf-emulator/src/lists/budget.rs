@@ -5,8 +5,9 @@
 //! starts before the budget is used up, so that producers seldom wait.
 //!
 //! Some things cannot be spilled, such as delayed messages. The spiller publishes how much of the
-//! budget was still in use when it found nothing more to spill. Every level here is raised above
-//! that amount, so such things make nobody wait, and are limited only by the structure's size.
+//! budget was still in use when it found nothing more to spill. The thresholds for spilling and for
+//! waiting are kept above that amount. So such things make nobody wait, and are limited only by the
+//! structure's size.
 
 use std::io;
 use std::sync::atomic::Ordering;
@@ -54,7 +55,7 @@ pub struct BudgetUse {
     /// How much of the budget is in use.
     pub used_bytes: u64,
     /// How much was still in use when the spiller last found nothing to spill.
-    unspilled_bytes: u64,
+    unspillable_bytes: u64,
     /// How much is in spill files.
     spilled_bytes: u64,
 }
@@ -63,7 +64,7 @@ impl BudgetUse {
     /// Which queues should be spilled, if any.
     #[inline]
     pub fn scope(&self) -> Option<SpillScope> {
-        if self.used_bytes < self.unspilled_bytes.saturating_add(self.budget_bytes / 8) {
+        if self.used_bytes < self.unspillable_bytes.saturating_add(self.budget_bytes / 8) {
             None
         } else if self.used_bytes >= self.budget_bytes / 4 * 3 {
             Some(SpillScope::LargestQueues)
@@ -76,8 +77,8 @@ impl BudgetUse {
 
     /// The use at which the producers of long queues wait for the spiller.
     fn waiting_level(&self) -> u64 {
-        let above_unspilled = self.unspilled_bytes.saturating_add(self.budget_bytes / 4);
-        self.budget_bytes.max(above_unspilled)
+        let above_unspillable = self.unspillable_bytes.saturating_add(self.budget_bytes / 4);
+        self.budget_bytes.max(above_unspillable)
     }
 }
 
@@ -89,7 +90,7 @@ pub struct SpillUsage {
     /// What those messages take in their files.
     pub bytes: u64,
     /// How much of the files has been read back or purged, in the life of this structure.
-    pub dropped_bytes: u64,
+    pub fetched_or_purged_bytes: u64,
 }
 
 impl Structure {
@@ -106,15 +107,16 @@ impl Structure {
         let block_bytes = u64::from(guarded.blocks.get()) * MIN_BLOCK_BYTES as u64;
         let memory_bytes = guarded.body_bytes.get().saturating_add(block_bytes);
         // Short messages are charged several times the memory that they take, so their charge can
-        // reach the limit first. It counts as the same fraction of the budget.
+        // reach the limit first. If the charge is at 50% of `largest_budget`, the budget counts as
+        // at least 50% used.
         let charged_fraction = (self.units_in_memory() * UNIT_BYTES) as f64 / largest_budget as f64;
         BudgetUse {
             budget_bytes,
             used_bytes: memory_bytes.max((charged_fraction * budget_bytes as f64) as u64),
-            unspilled_bytes: self
+            unspillable_bytes: self
                 .header
                 .published
-                .unspilled_bytes
+                .unspillable_bytes
                 .load(Ordering::Relaxed),
             spilled_bytes: guarded.spilled.bytes.get(),
         }
@@ -126,23 +128,23 @@ impl Structure {
         SpillUsage {
             messages: totals.messages.get(),
             bytes: totals.bytes.get(),
-            dropped_bytes: totals.dropped_bytes.get(),
+            fetched_or_purged_bytes: totals.fetched_or_purged_bytes.get(),
         }
     }
 
     /// Records that nothing which is in memory now can be spilled.
     pub fn note_nothing_to_spill(&self) {
-        self.set_unspilled_bytes(self.budget_use().used_bytes);
+        self.set_unspillable_bytes(self.budget_use().used_bytes);
     }
 
     /// Lowers the amount that cannot be spilled, if less than that is in memory now, and lets the
     /// waiting producers look again.
     pub fn note_spill_progress(&self) {
         let budget_use = self.budget_use();
-        if budget_use.unspilled_bytes == SUSPENDED {
+        if budget_use.unspillable_bytes == SUSPENDED {
             self.note_more_may_spill();
-        } else if budget_use.used_bytes < budget_use.unspilled_bytes {
-            self.set_unspilled_bytes(budget_use.used_bytes);
+        } else if budget_use.used_bytes < budget_use.unspillable_bytes {
+            self.set_unspillable_bytes(budget_use.used_bytes);
         }
         let tickets = &self.header.requests.spills;
         tickets.serve(tickets.latest());
@@ -150,18 +152,18 @@ impl Structure {
 
     /// Records that some of what could not be spilled before may have become ready to be.
     pub fn note_more_may_spill(&self) {
-        self.set_unspilled_bytes(0);
+        self.set_unspillable_bytes(0);
     }
 
     /// Lets producers pass the budget, until the spiller next reports progress.
     pub(crate) fn suspend_budget(&self) {
-        self.set_unspilled_bytes(SUSPENDED);
+        self.set_unspillable_bytes(SUSPENDED);
     }
 
-    fn set_unspilled_bytes(&self, bytes: u64) {
+    fn set_unspillable_bytes(&self, bytes: u64) {
         self.header
             .published
-            .unspilled_bytes
+            .unspillable_bytes
             .store(bytes, Ordering::Relaxed);
     }
 

@@ -8,18 +8,22 @@
 use std::sync::atomic::Ordering;
 
 use sharedq_config::show_size;
+use shm_layout::Word;
 
 use super::tier::Tier;
 use crate::change::Change;
 use crate::error::{Error, Shortage};
 use crate::purpose::Purpose;
 use crate::structure::Structure;
-use crate::units::UNIT_BYTES;
+use crate::units::{UNIT_BYTES, pages_in};
 
 /// The headroom is this fraction of what is in use, up to the two limits below.
 const HEADROOM_DIVISOR: u32 = 16;
 const MAX_HEADROOM_PAGES: u32 = 640;
 const MAX_HEADROOM_UNITS: u64 = 1 << 14;
+
+/// The pages for the short messages that a reader brings back from disk together with a long one.
+const FETCH_EXTRA_PAGES: u32 = 12;
 
 /// A structure grows by a quarter of its use at a time, within these bounds.
 const MIN_GROWTH_PAGES: u32 = 8;
@@ -39,7 +43,17 @@ impl Structure {
     #[inline]
     fn pages_with_headroom(&self, used_pages: u32) -> u32 {
         let headroom = (used_pages / HEADROOM_DIVISOR).min(MAX_HEADROOM_PAGES);
-        used_pages.saturating_add(headroom + self.spare_pages())
+        used_pages.saturating_add(headroom.max(self.pages_for_fetch()) + self.spare_pages())
+    }
+
+    /// The pages that a reader may need to bring its next messages back from disk. Without them, a
+    /// queue could not be read up to the messages that fill the memory.
+    #[inline]
+    fn pages_for_fetch(&self) -> u32 {
+        match self.header.guarded.spilled.longest_message_bytes.get() {
+            0 => 0,
+            longest_bytes => pages_in(longest_bytes.into()) + FETCH_EXTRA_PAGES,
+        }
     }
 
     /// A structure with `used_pages` in use should grow if it has fewer pages than this.

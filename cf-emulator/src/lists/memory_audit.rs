@@ -149,7 +149,7 @@ impl<'s> MemoryAudit<'s> {
         let is_open = used < class.blocks_per_page();
         let is_sound = used == visited.block_count()
             && visited.is_linked == is_open
-            && page.cut.get() <= class.blocks_per_page();
+            && page.blocks_carved.get() <= class.blocks_per_page();
         require(is_sound, "a page's counts are wrong")?;
         let mut next = target_of(&page.free);
         while let Some(block) = next {
@@ -159,7 +159,7 @@ impl<'s> MemoryAudit<'s> {
             next = target_of(&node.next);
         }
         require(
-            self.visited(number)?.block_count() == page.cut.get(),
+            self.visited(number)?.block_count() == page.blocks_carved.get(),
             LEAKED,
         )
     }

@@ -18,6 +18,7 @@ use crate::error::Error;
 use crate::layout::{RunBlock, target_of};
 use crate::run::Run;
 use crate::structure::Structure;
+use crate::units::UNIT_BODY_BYTES;
 
 /// The most messages that one queue has on disk, so that its counts fit in 32 bits.
 pub const MAX_SPILLED_PER_QUEUE: u32 = 2_000_000_000;
@@ -66,6 +67,13 @@ impl Structure {
 
 fn seal_of(run: Run, sublist: Sublist<'_>) -> u32 {
     (hash(run.to_words().as_bytes()) ^ hash(&sublist.key())) as u32
+}
+
+/// An upper bound for the length of each message of `run`, in bytes.
+fn longest_possible_message(run: Run) -> u32 {
+    // Each of the other messages is charged at least one unit.
+    let units = run.units.saturating_sub(run.count.saturating_sub(1));
+    units.saturating_mul(UNIT_BODY_BYTES).min(run.bytes())
 }
 
 impl<'s> Change<'s> {
@@ -296,8 +304,14 @@ impl<'s> Change<'s> {
         self.add_to_wide(&totals.units, units);
         self.add_to_wide(&totals.bytes, bytes);
         if sign < 0 {
-            self.add_to_wide(&totals.dropped_bytes, -bytes);
+            self.add_to_wide(&totals.fetched_or_purged_bytes, -bytes);
         }
+        let longest_bytes = match totals.messages.get() {
+            0 => 0,
+            _ if sign < 0 => totals.longest_message_bytes.get(),
+            _ => longest_possible_message(run).max(totals.longest_message_bytes.get()),
+        };
+        self.hold.set(&totals.longest_message_bytes, longest_bytes);
         if self.structure.settings.charges_spilled() {
             self.charge(sublist, units);
         }

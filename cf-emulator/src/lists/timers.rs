@@ -22,13 +22,14 @@ use crate::structure::Structure;
 
 const TICK_MS: u64 = 16;
 
-/// A bucket covers as much time as this many buckets of the wheel below, which is half a turn.
+/// One bucket spans this many buckets of the next finer wheel, which is half a turn of that wheel.
 const LEVEL_FACTOR: u64 = TIMER_BUCKETS as u64 / 2;
 
 /// A cascade commits after moving this many entries, so that the undo journal does not fill.
 const CASCADE_BATCH: usize = 512;
 
-/// Counts the buckets' periods on the wheel `level`, from 1970 to `time_ms`.
+/// The number of the period that contains `time_ms`. A period is the time that one bucket of the
+/// wheel `level` covers.
 fn period_of(level: u32, time_ms: u64) -> u64 {
     time_ms / TICK_MS / LEVEL_FACTOR.pow(level)
 }

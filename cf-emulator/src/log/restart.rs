@@ -64,11 +64,11 @@ impl Log {
         header.guarded.log_tail.init(room.start);
         header.flush.rounds.advance(room.start);
         // The log that the scan read counts towards the next checkpoint.
-        let checkpoint_origin = room.start.saturating_sub(end.bytes);
+        let last_checkpoint_position = room.start.saturating_sub(end.bytes);
         let published = &header.published;
         published
-            .checkpoint_origin
-            .store(checkpoint_origin, Ordering::Relaxed);
+            .last_checkpoint_position
+            .store(last_checkpoint_position, Ordering::Relaxed);
         // This write tells the facility, the process that makes further log files, that the log has
         // started. It pairs with `has_started_log`.
         published.log_prepared.store(room.end, Ordering::Release);

@@ -53,18 +53,19 @@ impl Structure {
     /// How many bytes of log a recovery would read after the newest checkpoint.
     #[inline]
     pub fn log_since_checkpoint(&self) -> u64 {
-        self.log_tail().saturating_sub(self.checkpoint_origin())
+        self.log_tail()
+            .saturating_sub(self.last_checkpoint_position())
     }
 
     /// Whether a checkpoint has been taken at or after `position`.
     pub fn has_checkpoint_since(&self, position: u64) -> bool {
-        self.checkpoint_origin() >= position
+        self.last_checkpoint_position() >= position
     }
 
     /// No checkpoint has been taken after this position, by this structure or an earlier one.
     #[inline]
-    pub fn checkpoint_origin(&self) -> u64 {
-        let origin = &self.header.published.checkpoint_origin;
+    pub fn last_checkpoint_position(&self) -> u64 {
+        let origin = &self.header.published.last_checkpoint_position;
         origin.load(Ordering::Relaxed)
     }
 
@@ -73,7 +74,7 @@ impl Structure {
     pub fn note_checkpoint(&self, position: u64, trim: u64) {
         let published = &self.header.published;
         published
-            .checkpoint_origin
+            .last_checkpoint_position
             .fetch_max(position, Ordering::Relaxed);
         let [trim_word, inverse_word] = &published.log_trim;
         trim_word.store(trim, Ordering::Relaxed);

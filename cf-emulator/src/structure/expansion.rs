@@ -24,7 +24,7 @@ const COMPACT_PRODUCE_BYTES: u64 = 192 << 10;
 /// A compact structure logs reads and moves up to here.
 const COMPACT_BOOKKEEPING_BYTES: u64 = 320 << 10;
 
-/// A commit that changes more words than this many puts may, needs the whole journal.
+/// A compact structure's journal has room for a commit of this many puts.
 const COMPACT_PUTS: u32 = 600;
 
 /// How the last attempt to expand a structure has ended. Before any attempt, its word holds 0.

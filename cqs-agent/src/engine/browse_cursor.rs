@@ -207,5 +207,5 @@ impl RunProgress {
 
 fn ever_spilled_bytes(change: &Change<'_>) -> u64 {
     let usage = change.structure().spill_usage();
-    usage.bytes.wrapping_add(usage.dropped_bytes)
+    usage.bytes.wrapping_add(usage.fetched_or_purged_bytes)
 }

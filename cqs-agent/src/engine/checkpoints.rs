@@ -18,10 +18,16 @@ const SYSTEM_CHECKPOINT_TIMEOUT: Duration = Duration::from_secs(60);
 impl Engine {
     /// Has the queue server that is in charge of structure checkpoints take one, and waits for it.
     pub(crate) fn await_checkpoint(&mut self) -> Result<(), Error> {
+        self.await_checkpoint_within(Duration::MAX)
+    }
+
+    /// Does the same as [`await_checkpoint`](Self::await_checkpoint), but fails after `timeout`.
+    pub(super) fn await_checkpoint_within(&mut self, timeout: Duration) -> Result<(), Error> {
+        let start = Instant::now();
         let tail = self.log_tail()?;
         let structure = self.structure();
         let ticket = structure.request_checkpoint();
-        while !structure.await_checkpoint(ticket, POLL_INTERVAL) {
+        while !structure.await_checkpoint(ticket, POLL_INTERVAL) && start.elapsed() < timeout {
             structure.ensure_in_use()?;
         }
         structure.ensure_in_use()?;

@@ -1,8 +1,9 @@
 //! Fetching: bringing spilled messages back from their file into the shared memory.
 //!
 //! Whoever needs the messages does this itself, one chunk of the file at a time, so no reader waits
-//! for another process. The file is read without the latch, the lock of the shared memory. Several
-//! readers may read the same chunk at once, and only the first to finish changes anything.
+//! for another process unless the disk is full. The file is read without the latch, the lock of the
+//! shared memory. Several readers may read the same chunk at once, and only the first to finish
+//! changes anything.
 //!
 //! A *run* is a part of a queue that is on disk. To *stage* the later part of a long message is to
 //! copy it into memory in pieces, ahead of the change that needs it.
@@ -26,20 +27,25 @@ const STAGED_PIECE_BYTES: usize = 256 << 10;
 const CHECKPOINTS_TO_FREE_LOG: u32 = 2;
 
 impl Engine {
-    /// Fetches the first spilled messages of `queue`, which a reader is waiting for. If the log is
-    /// full, this waits for checkpoints to make room.
+    /// Runs `fetch`. If the log is too full for that, this waits for checkpoints to make room, for
+    /// a limited time each.
     #[cold]
-    pub(super) fn fetch_for_reader(&mut self, queue: &QueueName) -> Result<(), Error> {
+    pub(super) fn fetch_making_room(
+        &mut self,
+        mut fetch: impl FnMut(&mut Self) -> Result<(), Error>,
+    ) -> Result<(), Error> {
+        let timeout = self.structure().settings().stall_limit();
         for _ in 0..CHECKPOINTS_TO_FREE_LOG {
-            match self.fetch_front(queue) {
-                Err(Error::Full(_)) if self.structure().is_log_full() => {
-                    // If the checkpoint fails, the last attempt reports the full disk.
-                    let _ = self.await_checkpoint();
-                }
+            match fetch(self) {
+                Err(Error::Full(_)) if self.structure().is_log_full() => {}
                 outcome => return outcome,
             }
+            if self.await_checkpoint_within(timeout).is_err() {
+                // The last attempt reports the full disk.
+                break;
+            }
         }
-        self.fetch_front(queue)
+        fetch(self)
     }
 
     /// Fetches the first chunk of the first run of `queue`, unless someone else does so first.

@@ -73,7 +73,7 @@ impl Engine {
                 return Ok(());
             }
             if let Some(SpillNeed::Blocked(queue)) = self.spill_need.take() {
-                self.fetch_for_reader(&queue)?;
+                self.fetch_making_room(|engine| engine.fetch_front(&queue))?;
                 continue;
             }
             if time_left.is_zero() {

@@ -75,7 +75,7 @@ impl ReadAttempt<'_> {
             Operation::ReaderTerms(terms).write_to(self.record);
         }
         self.taken.truncate(self.taken_earlier);
-        if matches!(self.spill_need, Some(SpillNeed::Blocked(_))) {
+        if self.is_blocked() {
             *self.spill_need = None;
         }
 
@@ -99,10 +99,16 @@ impl ReadAttempt<'_> {
         }
         if queue.is_some() {
             self.is_logged = append_if_room(change, self.record, Purpose::Bookkeeping)?;
-        } else if self.will_sleep && self.spill_need.is_none() {
+        } else if self.will_sleep && !self.is_blocked() {
             self.register_for_wakeup(change)?;
         }
         Ok(queue)
+    }
+
+    /// Whether the next message is on disk.
+    #[inline]
+    fn is_blocked(&self) -> bool {
+        matches!(self.spill_need, Some(SpillNeed::Blocked(_)))
     }
 
     #[inline]

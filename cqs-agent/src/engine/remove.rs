@@ -86,7 +86,7 @@ impl Engine {
         let mut filter = RemovalFilter::new(ids, self.log_tail()?);
         let mut total = 0;
         let mut log_end = None;
-        let mut full_target = None;
+        let mut failure = None;
         while filter
             .ids
             .as_ref()
@@ -100,21 +100,20 @@ impl Engine {
                     total += count as u64;
                     log_end = Some(end);
                 }
-                RemovalStep::ReachedRun(run) => self.search_run(from, &run, &mut filter)?,
-                RemovalStep::TargetFull(full) => {
-                    full_target = Some(full);
-                    break;
+                RemovalStep::ReachedRun(run) => {
+                    failure = self.search_run(from, &run, &mut filter).err()
                 }
+                RemovalStep::TargetFull(full) => failure = Some(full.into_error(self.structure())),
                 RemovalStep::Finished => break,
+            }
+            if failure.is_some() {
+                break;
             }
         }
         if let Some(end) = log_end {
             self.connector.make_durable(end.get())?;
         }
-        match full_target {
-            Some(full) => Err(full.into_error(self.structure())),
-            None => Ok(total),
-        }
+        failure.map_or(Ok(total), Err)
     }
 
     /// Removes the first batch of wanted messages that are in memory, up to the first run that has
@@ -176,7 +175,8 @@ impl Engine {
                 .iter()
                 .any(|message| filter.wants(&message.metadata))
             {
-                return self.fetch(queue, noted, skipped, &chunk);
+                return self
+                    .fetch_making_room(|engine| engine.fetch(queue, noted, skipped, &chunk));
             }
             skipped = skipped.joined(chunk.run);
             offset = chunk.run.end;

@@ -64,14 +64,15 @@ impl Engine {
         }
     }
 
-    /// Spills the next part of `walk` to a new file of about `file_bytes`.
+    /// Spills the next part of `walk` to a new file of about `file_bytes`. Returns whether any
+    /// message could be copied to the file.
     pub(crate) fn spill_file(
         &mut self,
         walk: &mut SpillWalk,
         file_bytes: u64,
-    ) -> FacilityResult<()> {
+    ) -> FacilityResult<bool> {
         if !self.advance_to_spillable(walk)? {
-            return Ok(());
+            return Ok(false);
         }
         let structure = Arc::clone(self.structure());
         let store = structure.store();
@@ -99,7 +100,7 @@ impl Engine {
         if !is_used {
             writer.discard();
         }
-        Ok(())
+        Ok(!chunks.is_empty())
     }
 
     /// Goes on with `walk` until it has chosen a chunk. Returns false if it ends first.
@@ -148,12 +149,13 @@ impl Engine {
             .map(|message| message.metadata.id.to_le_bytes());
         let ids: Vec<[u8; 8]> = ids.collect();
         self.connector.apply(|change| {
-            // A checkpoint may delete any unused file that is older than the checkpoint before it.
-            let checkpoint_origin = change.structure().checkpoint_origin();
-            if checkpoint_origin > change.structure().log_tail() {
+            // If a checkpoint was taken after this file was begun, the next checkpoint may delete
+            // the file. So the chunk must then stay in memory.
+            let last_checkpoint_position = change.structure().last_checkpoint_position();
+            if last_checkpoint_position > change.structure().log_tail() {
                 return Err(Error::Damaged("its last checkpoint lies beyond its log"));
             }
-            if chunk.run.file < checkpoint_origin {
+            if chunk.run.file < last_checkpoint_position {
                 return Ok(false);
             }
             let Some(sublist) = change.find(queue.key())? else {

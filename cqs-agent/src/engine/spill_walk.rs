@@ -37,8 +37,8 @@ impl ChosenMessage {
 pub(crate) enum KeptPart {
     /// The first messages, up to this many bytes as they are charged.
     Front(u64),
-    /// Everything before the end of the last run.
-    AllButTail,
+    /// Everything up to the end of the last run. Only the messages behind that run are spilled.
+    UpToLastRun,
 }
 
 /// One pass along one queue. It covers the messages that were there when it began.
@@ -98,7 +98,7 @@ impl SpillWalk {
                 break;
             }
             next = change.next_ready(entry)?;
-            if !self.may_spill(entry) {
+            if !self.pass_and_check_spillable(entry) {
                 continue;
             }
             if chosen.is_empty() {
@@ -120,7 +120,8 @@ impl SpillWalk {
         Ok(chosen)
     }
 
-    /// The entry at which the walk goes on. If a reader has taken that one, it is the first again.
+    /// The entry at which the walk goes on. If a reader has taken that entry, the walk restarts at
+    /// the front of the queue.
     fn resume<'s>(
         &mut self,
         change: &Change<'s>,
@@ -133,7 +134,7 @@ impl SpillWalk {
         }
         match self.kept {
             KeptPart::Front(bytes) => self.bytes_to_keep = bytes,
-            KeptPart::AllButTail => {
+            KeptPart::UpToLastRun => {
                 let last_run = change.last_run(sublist)?;
                 let last_rank = last_run.map_or(u64::MAX, |last| last.run.last_rank);
                 self.passed_rank = self.passed_rank.max(last_rank);
@@ -143,7 +144,7 @@ impl SpillWalk {
     }
 
     /// Moves past `entry`, and returns whether its message may go to disk.
-    fn may_spill(&mut self, entry: Entry<'_>) -> bool {
+    fn pass_and_check_spillable(&mut self, entry: Entry<'_>) -> bool {
         let metadata = entry.metadata();
         let is_new = metadata.order > self.passed_rank;
         let is_kept = self.bytes_to_keep != 0;

@@ -21,14 +21,11 @@ pub enum FullResource {
     Connections,
 }
 
-impl Error {
-    /// What was full, if this is [`Error::Full`].
-    pub fn full_resource(&self) -> Option<FullResource> {
-        let Self::Full(text) = self else {
-            return None;
-        };
+impl FullResource {
+    /// The resource that the text of a `Full` error is about.
+    pub(crate) fn named_in(text: &str) -> Self {
         let first_words: Vec<&str> = text.split(' ').take(5).collect();
-        Some(match first_words[..] {
+        match first_words[..] {
             ["structure", _, "is", "full", "for"] | ["the", "overflow", "structure", ..] => {
                 FullResource::Queue
             }
@@ -37,6 +34,16 @@ impl Error {
             }
             ["structure", _, "has", _, "clients,"] => FullResource::Connections,
             _ => FullResource::Disk,
-        })
+        }
+    }
+}
+
+impl Error {
+    /// What was full, if this is [`Error::Full`].
+    pub fn full_resource(&self) -> Option<FullResource> {
+        match self {
+            Self::Full(text) => Some(FullResource::named_in(text)),
+            _ => None,
+        }
     }
 }

@@ -36,25 +36,24 @@ pub(crate) struct CheckpointSummary {
 
 /// Takes a checkpoint at `position`, up to which the log must be on disk.
 ///
-/// `previous_origin` is the structure's [`checkpoint_origin`](Structure::checkpoint_origin) from
-/// before `position` was chosen. The log after `position` names no new spill file with a lower
-/// number.
+/// `previous_checkpoint` is the log position of the last checkpoint, read before `position` was
+/// chosen. The log after `position` names no new spill file with a lower number.
 pub(crate) fn take_checkpoint(
     structure: &Structure,
     position: LogPosition,
-    previous_origin: LogPosition,
+    previous_checkpoint: LogPosition,
 ) -> FacilityResult<CheckpointSummary> {
     let store = structure.store();
     let _checkpoint_lock = store.lock_checkpoints()?;
     // If other shared memory has been loaded meanwhile, `position` no longer means anything.
     structure.ensure_in_use()?;
     let summary = replay(store, Some(position), |replayed| {
-        let target = CheckpointTarget::new(structure, &replayed, previous_origin);
+        let target = CheckpointTarget::new(structure, &replayed, previous_checkpoint);
         target.write(position)?;
         crash_point();
         // The log is kept from the previous checkpoint on, in case the new checkpoint gets damaged.
         structure.note_checkpoint(position.get(), replayed.base_position.get());
-        target.delete_spill_files_of_older()?;
+        target.delete_spill_files_unneeded_by_base()?;
         Ok(CheckpointSummary {
             message_count: replayed.image.message_count(),
             unused_spill_bytes: unused_spill_bytes(store, &replayed.image)?,
@@ -92,7 +91,7 @@ impl<'a> CheckpointTarget<'a> {
     fn new(
         structure: &'a Structure,
         replayed: &'a Replayed<'a>,
-        previous_origin: LogPosition,
+        previous_checkpoint: LogPosition,
     ) -> Self {
         let [first, second] = DATA_SET_NAMES;
         Self {
@@ -103,7 +102,7 @@ impl<'a> CheckpointTarget<'a> {
                 first
             },
             replayed,
-            first_kept_file: previous_origin.min(replayed.base_position).get(),
+            first_kept_file: previous_checkpoint.min(replayed.base_position).get(),
         }
     }
 
@@ -130,11 +129,11 @@ impl<'a> CheckpointTarget<'a> {
         let base_position = self.replayed.base_position;
         self.structure
             .note_checkpoint(LogPosition::START.get(), base_position.get());
-        self.delete_spill_files_of_older()
+        self.delete_spill_files_unneeded_by_base()
     }
 
     /// Deletes the spill files that a recovery from the base does not need.
-    fn delete_spill_files_of_older(&self) -> FacilityResult<()> {
+    fn delete_spill_files_unneeded_by_base(&self) -> FacilityResult<()> {
         let files_used = &self.replayed.image.runs.files_used;
         delete_unused_files(self.structure.store(), |number| {
             number < self.first_kept_file && !files_used.contains(&number)

@@ -5,7 +5,7 @@
 //! long message, logged ahead of its put. A *run* is a part of a queue that is spilled to disk, and
 //! to *fetch* is to bring a chunk of it back. A *salvage* is a recovery that passes over damage.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::rc::Rc;
 use std::sync::Arc;
 
@@ -54,7 +54,8 @@ fn require(is_consistent: bool) -> Result<(), ReplayFault> {
 /// The queues, as of the last record that was applied.
 #[derive(Default)]
 pub(super) struct QueueImage<'a> {
-    /// The messages that were in memory, and the runs. Both still have what has been purged.
+    /// The messages that were in memory, and the runs. Purged messages and runs stay in these
+    /// tables, and `purged_at` filters them out.
     messages: MessageTable<'a>,
     pub(super) runs: RunTable<'a>,
     /// Where each queue was last purged. Whatever joined the queue before that has gone, so a
@@ -70,6 +71,11 @@ pub(super) struct QueueImage<'a> {
     pub(super) readers: HashMap<usize, ReaderTermsOp>,
     /// How many operations could not be applied. Only a salvage goes on after the first.
     pub(super) skipped: u64,
+    /// How many fetches of a salvage found their chunk damaged or missing.
+    pub(super) unreadable_chunks: u64,
+    /// The messages that a salvage found spilled though they were not in memory. The record of
+    /// their fetch may be lost, and an older run then has them too.
+    pub(super) maybe_spilled_twice: HashSet<MessageId>,
     /// Whether any operation of the log has changed a message.
     pub(super) has_message_changes: bool,
 }
@@ -160,7 +166,8 @@ impl<'a> QueueImage<'a> {
                 Err(ReplayFault::Unreadable(error)) if strictness == Strictness::Strict => {
                     return Err(*error);
                 }
-                Err(_) => skipped += 1,
+                Err(ReplayFault::Unreadable(_)) => self.unreadable_chunks += 1,
+                Err(ReplayFault::Inconsistent) => skipped += 1,
             }
         }
         if operations.is_malformed() {
@@ -308,27 +315,48 @@ impl<'a> QueueImage<'a> {
         let mut is_consistent = self.runs.add(added, is_joined);
         let (ids, _) = ids.as_chunks();
         for &id in ids {
-            is_consistent &= self.messages.remove(MessageId(u64::from_le_bytes(id)));
+            let id = MessageId(u64::from_le_bytes(id));
+            if !self.messages.remove(id) {
+                self.maybe_spilled_twice.insert(id);
+                is_consistent = false;
+            }
         }
         require(is_consistent)
     }
 
     /// Replaces the chunk `taken` of a run by its messages.
     fn fetch(&mut self, queue: &'a [u8], skipped: Run, taken: Run) -> Result<(), ReplayFault> {
-        let mut is_consistent = self.runs.take(skipped, taken);
+        let was_in_run = self.runs.take(skipped, taken);
         let store = self.store.as_ref().ok_or(ReplayFault::Inconsistent)?;
         let chunk = Chunk::read(store, taken.file, taken.start)
             .map_err(|error| ReplayFault::Unreadable(Box::new(error)))?;
+        let is_as_logged = chunk.run == taken;
+        let are_all_new = self.add_from_chunk(queue, chunk, |_| true);
+        require(was_in_run && is_as_logged && are_all_new)
+    }
+
+    /// Adds the messages of `chunk` whose ids `is_wanted` accepts, as ready messages of `queue`.
+    /// Returns false if the image had any of them already.
+    pub(super) fn add_from_chunk(
+        &mut self,
+        queue: &'a [u8],
+        mut chunk: Chunk,
+        is_wanted: impl Fn(MessageId) -> bool,
+    ) -> bool {
+        chunk.shrink_to_fit();
         let chunk = Rc::new(chunk);
+        let mut are_all_new = true;
         for (index, message) in chunk.messages.iter().enumerate() {
-            is_consistent &= self.messages.add(ImageMessage {
-                metadata: message.metadata,
-                state: LoggedState::Ready,
-                queue,
-                bytes: ImageBody::Fetched(Rc::clone(&chunk), index),
-            });
+            if is_wanted(MessageId::of(&message.metadata)) {
+                are_all_new &= self.messages.add(ImageMessage {
+                    metadata: message.metadata,
+                    state: LoggedState::Ready,
+                    queue,
+                    bytes: ImageBody::Fetched(Rc::clone(&chunk), index),
+                });
+            }
         }
-        require(is_consistent && chunk.run == taken)
+        are_all_new
     }
 
     #[inline]

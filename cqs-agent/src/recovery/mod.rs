@@ -36,6 +36,7 @@ mod load;
 mod message_loader;
 mod replay;
 mod run_check;
+mod run_repair;
 mod salvage;
 mod snapshot;
 mod store_access;

@@ -41,14 +41,14 @@ pub(super) fn check_run(store: &Store, run: &Run) -> FacilityResult<()> {
     )))
 }
 
-/// The runs that the intact chunks within `run` form.
-pub(super) fn intact_parts(store: &Store, run: &Run) -> FacilityResult<Vec<Run>> {
+/// The intact chunks within `run`, in order.
+pub(super) fn intact_chunks(store: &Store, run: &Run) -> FacilityResult<Vec<Chunk>> {
     let path = file_path(store, run.file);
     if !path.exists() {
         return Ok(Vec::new());
     }
     let bytes = fs::read(&path).map_err(Error::io("read", &path))?;
-    let mut parts: Vec<Run> = Vec::new();
+    let mut chunks = Vec::new();
     let mut offset = run.start;
     while offset < run.end && (offset as usize) < bytes.len() {
         let Some(chunk) = chunk_at(&bytes, store, run.file, offset) else {
@@ -56,13 +56,10 @@ pub(super) fn intact_parts(store: &Store, run: &Run) -> FacilityResult<Vec<Run>>
             offset += ALIGNMENT as u32;
             continue;
         };
-        match parts.last_mut() {
-            Some(last) if last.is_followed_by(&chunk.run) => *last = last.joined(chunk.run),
-            _ => parts.push(chunk.run),
-        }
         offset = chunk.run.end;
+        chunks.push(chunk);
     }
-    Ok(parts)
+    Ok(chunks)
 }
 
 fn chunk_at(file_bytes: &[u8], store: &Store, file: u64, offset: u32) -> Option<Chunk> {

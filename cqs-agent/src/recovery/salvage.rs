@@ -2,7 +2,7 @@
 //! recovery. All that is intact is written to new checkpoints, and the old files are kept in a
 //! subfolder.
 
-use std::io;
+use std::fs::hard_link;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -13,14 +13,13 @@ use sharedq_group::{Home, now_ms};
 
 use super::data_set::{CheckpointContents, RecoveryDataSet};
 use super::data_set_writer::write_both_data_sets;
-use super::image::QueueImage;
-use super::image_runs::ImageRun;
 use super::replay::replay;
-use super::run_check::{check_run, intact_parts};
+use super::run_check::check_run;
+use super::run_repair::repair_runs;
 use super::store_access::open_store;
 use crate::error::{Error, FacilityResult};
 use crate::model::{LogPosition, SystemCheckpoint};
-use crate::spill_file::file_path;
+use crate::spill_file::{file_path, list_files};
 
 /// No real log gets this far, and a log could not be continued much beyond it. A checkpoint that
 /// names a later position is damaged.
@@ -85,9 +84,8 @@ pub fn salvage(home: &Home) -> Result<Option<SalvageReport>, Error> {
 
     let folder_name = format!("damaged-{}", now_ms());
     let originals = store.path(&folder_name);
-    link_into_new_folder(&data_sets, &originals)
-        .map_err(cf_emulator::Error::io("keep the old files in", &originals))?;
-    end.gaps += repair_runs(&store, &mut image, &originals)?;
+    link_into_new_folder(&store, &data_sets, &originals)?;
+    end.gaps += image.unreadable_chunks + repair_runs(&store, &mut image)?;
     let new_start = LogPosition(log.start_empty_epoch(end)?);
     write_both_data_sets(&store, &image, new_start)?;
     Log::set_aside_before(&store, new_start.get(), &folder_name)?;
@@ -112,30 +110,25 @@ fn best_checkpoint(data_sets: &[RecoveryDataSet]) -> CheckpointContents<'_> {
     }
 }
 
-/// Keeps the checkpoints in `folder` too. Their old names stay until new checkpoints replace them.
-fn link_into_new_folder(data_sets: &[RecoveryDataSet], folder: &Path) -> io::Result<()> {
-    Home::make_folder(folder)?;
+/// Keeps the checkpoints and the spill files in `folder` too. The checkpoints' old names stay until
+/// new checkpoints replace them.
+///
+/// Every spill file is kept, because a file whose description was lost would otherwise be deleted
+/// as unused, though it may be the only copy of its messages.
+fn link_into_new_folder(
+    store: &Store,
+    data_sets: &[RecoveryDataSet],
+    folder: &Path,
+) -> FacilityResult<()> {
+    let failed = cf_emulator::Error::io("keep the old files in", folder);
+    Home::make_folder(folder).map_err(&failed)?;
     for data_set in data_sets {
-        std::fs::hard_link(&data_set.path, folder.join(data_set.name))?;
+        hard_link(&data_set.path, folder.join(data_set.name)).map_err(&failed)?;
     }
-    disk::sync_folder(folder)
-}
-
-/// Replaces each damaged run of spilled messages by its intact parts, and keeps its file in the
-/// folder `originals` too. Returns how many runs were damaged.
-fn repair_runs(store: &Store, image: &mut QueueImage<'_>, originals: &Path) -> FacilityResult<u64> {
-    let is_damaged = |each: &ImageRun<'_>| check_run(store, &each.run).is_err();
-    let damaged_runs: Vec<ImageRun<'_>> = image.live_runs().filter(is_damaged).collect();
-    for damaged in &damaged_runs {
-        image.runs.remove(&damaged.run);
-        for run in intact_parts(store, &damaged.run)? {
-            image.runs.add(ImageRun { run, ..*damaged }, false);
-        }
-        let path = file_path(store, damaged.run.file);
-        let kept_path = originals.join(path.file_name().unwrap_or_default());
-        if path.exists() && !kept_path.exists() {
-            std::fs::hard_link(&path, &kept_path).map_err(cf_emulator::Error::io("keep", &path))?;
-        }
+    for number in list_files(store)? {
+        let path = file_path(store, number);
+        let name = path.file_name().unwrap_or_default();
+        hard_link(&path, folder.join(name)).map_err(&failed)?;
     }
-    Ok(damaged_runs.len() as u64)
+    disk::sync_folder(folder).map_err(&failed)
 }

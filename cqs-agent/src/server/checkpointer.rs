@@ -35,8 +35,9 @@ const LOG_TO_QUEUED_RATIO: u64 = 2;
 const STORED_TO_THRESHOLD_RATIO: u64 = 4;
 
 /// Spill files that have been consumed are worth a structure checkpoint, which deletes them, at
-/// most this often.
+/// most this often. The longer time applies if the checkpoint would be larger than those files.
 const SPILL_CLEANUP_INTERVAL: Duration = Duration::from_secs(3);
+const COSTLY_SPILL_CLEANUP_INTERVAL: Duration = Duration::from_secs(60);
 
 /// Takes checkpoints until `structure` is given up.
 pub(super) fn run_checkpointer(server: &QueueServerContext, structure: &Arc<Structure>) {
@@ -51,7 +52,7 @@ pub(super) fn run_checkpointer(server: &QueueServerContext, structure: &Arc<Stru
         next_review: Instant::now(),
         has_failed: false,
         last_checkpoint: Instant::now(),
-        dropped_at_last_checkpoint: 0,
+        fetched_or_purged_at_checkpoint: 0,
         unused_spill_bytes: 0,
     };
     while structure.ensure_in_use().is_ok() {
@@ -80,7 +81,7 @@ struct Checkpointer<'a> {
     has_failed: bool,
     last_checkpoint: Instant,
     /// How much of the spill files had been read back or purged, at the last structure checkpoint.
-    dropped_at_last_checkpoint: u64,
+    fetched_or_purged_at_checkpoint: u64,
     /// The size of the unused spill files that the last structure checkpoint had to leave.
     unused_spill_bytes: u64,
 }
@@ -131,13 +132,13 @@ impl Checkpointer<'_> {
         let is_review_time = Instant::now() >= self.next_review;
         // A recovery reads the spill files that were read back since the checkpoint, as well as the
         // log.
-        let dropped_bytes = structure
+        let fetched_or_purged_bytes = structure
             .spill_usage()
-            .dropped_bytes
-            .saturating_sub(self.dropped_at_last_checkpoint);
+            .fetched_or_purged_bytes
+            .saturating_sub(self.fetched_or_purged_at_checkpoint);
         if structure
             .log_since_checkpoint()
-            .saturating_add(dropped_bytes)
+            .saturating_add(fetched_or_purged_bytes)
             >= threshold_bytes
         {
             // After a failure, the next attempt waits for the review.
@@ -147,11 +148,17 @@ impl Checkpointer<'_> {
             return Ok(false);
         }
         self.next_review = Instant::now() + POLL_INTERVAL;
-        let unused_bytes = self.unused_spill_bytes.saturating_add(dropped_bytes);
+        let unused_bytes = self
+            .unused_spill_bytes
+            .saturating_add(fetched_or_purged_bytes);
         let is_disk_full = structure.is_log_full() || structure.spill_refusal().is_some();
-        let is_cleanup_time = self.last_checkpoint.elapsed() >= SPILL_CLEANUP_INTERVAL;
-        if unused_bytes != 0 && (is_disk_full || (is_cleanup_time && unused_bytes >= queued_bytes))
-        {
+        let cleanup_interval = if unused_bytes >= queued_bytes {
+            SPILL_CLEANUP_INTERVAL
+        } else {
+            COSTLY_SPILL_CLEANUP_INTERVAL
+        };
+        let is_cleanup_time = self.last_checkpoint.elapsed() >= cleanup_interval;
+        if unused_bytes != 0 && (is_disk_full || is_cleanup_time) {
             return Ok(true);
         }
         let stored = stored_size(structure.store(), LogPosition(structure.log_tail()))?;
@@ -162,12 +169,16 @@ impl Checkpointer<'_> {
     }
 
     fn take_structure_checkpoint(&mut self) -> Result<(), Error> {
-        let previous_origin = LogPosition(self.engine.structure().checkpoint_origin());
-        let dropped_bytes = self.engine.structure().spill_usage().dropped_bytes;
+        let previous_checkpoint = LogPosition(self.engine.structure().last_checkpoint_position());
+        let fetched_or_purged_bytes = self
+            .engine
+            .structure()
+            .spill_usage()
+            .fetched_or_purged_bytes;
         let position = self.engine.flush()?;
-        let summary = take_checkpoint(self.engine.structure(), position, previous_origin)?;
+        let summary = take_checkpoint(self.engine.structure(), position, previous_checkpoint)?;
         self.last_checkpoint = Instant::now();
-        self.dropped_at_last_checkpoint = dropped_bytes;
+        self.fetched_or_purged_at_checkpoint = fetched_or_purged_bytes;
         self.unused_spill_bytes = summary.unused_spill_bytes;
         self.has_failed = false;
         self.server.exits.structure_event("checkpoint");

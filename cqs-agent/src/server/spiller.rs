@@ -14,7 +14,7 @@ use nix::errno::Errno;
 
 use super::context::QueueServerContext;
 use crate::engine::{Engine, KeptPart, LongQueue, SpillWalk};
-use crate::error::FacilityResult;
+use crate::error::{FacilityResult, FullResource};
 use crate::model::QueueName;
 use crate::recovery::reserve_room_for_draining;
 
@@ -39,8 +39,8 @@ pub(super) fn run_spiller(server: &QueueServerContext, structure: &Arc<Structure
         engine,
         structure: Arc::clone(structure),
         is_store_prepared: false,
-        fruitless_lengths: HashMap::new(),
-        most_delayed: 0,
+        fruitless_sizes: HashMap::new(),
+        peak_delayed_count: 0,
         has_failed: false,
     };
     while structure.ensure_in_use().is_ok() {
@@ -52,15 +52,39 @@ pub(super) fn run_spiller(server: &QueueServerContext, structure: &Arc<Structure
     }
 }
 
+/// What a queue has in memory.
+#[derive(Clone, Copy)]
+struct QueueSize {
+    ready_count: u64,
+    bytes: u64,
+}
+
+impl QueueSize {
+    fn of(queue: &LongQueue) -> Self {
+        Self {
+            ready_count: queue.ready_in_memory.into(),
+            bytes: queue.bytes_in_memory,
+        }
+    }
+
+    /// Whether both measures have grown by less than half, and neither has shrunk.
+    fn has_barely_grown_from(self, earlier: Self) -> bool {
+        let near = |value: u64| value..value + value / 2;
+        near(earlier.ready_count).contains(&self.ready_count)
+            && near(earlier.bytes).contains(&self.bytes)
+    }
+}
+
 struct Spiller {
     engine: Engine,
     structure: Arc<Structure>,
     is_store_prepared: bool,
-    /// For each queue that had nothing to spill, as a queue of nonrecoverable messages has not: how
-    /// many messages it had then. It is not walked again until it has grown by half.
-    fruitless_lengths: HashMap<QueueName, u32>,
-    /// The most delayed messages that have been seen, since many of them last became ready.
-    most_delayed: u64,
+    /// The size of each queue whose last walk found nothing to spill, such as a queue of
+    /// nonrecoverable messages. The queue is not walked again until it has shrunk, or has grown by
+    /// half.
+    fruitless_sizes: HashMap<QueueName, QueueSize>,
+    /// The highest number of delayed messages since the queues were last looked at because of them.
+    peak_delayed_count: u64,
     /// Whether the last attempt failed. Only the first of a series of failures is logged.
     has_failed: bool,
 }
@@ -93,15 +117,16 @@ impl Spiller {
         Ok(())
     }
 
-    /// A delayed message cannot be spilled until it is ready, and takes no more memory then. So the
-    /// queues are looked at again whenever a quarter of the delayed messages have gone.
+    /// A delayed message can be spilled once it is ready. The use of memory does not change at that
+    /// moment, so nothing else prompts a new pass. This prompts one whenever a quarter of the
+    /// delayed messages have gone.
     fn watch_delayed_messages(&mut self) {
         let delayed = self.structure.usage().delayed;
-        if delayed < self.most_delayed / 4 * 3 {
+        if delayed < self.peak_delayed_count / 4 * 3 {
             self.structure.note_more_may_spill();
-            self.most_delayed = 0;
+            self.peak_delayed_count = 0;
         }
-        self.most_delayed = self.most_delayed.max(delayed);
+        self.peak_delayed_count = self.peak_delayed_count.max(delayed);
     }
 
     /// Makes one pass over the long queues. Returns whether any had messages to spill.
@@ -128,28 +153,28 @@ impl Spiller {
                 SpillScope::LargestQueues => KeptPart::Front(front_bytes),
                 SpillScope::DeepQueues if queue.bytes_in_memory < budget_bytes / 16 => break,
                 SpillScope::DeepQueues if queue.spilled == 0 => continue,
-                SpillScope::DeepQueues => KeptPart::AllButTail,
+                SpillScope::DeepQueues => KeptPart::UpToLastRun,
             };
             let walk = SpillWalk::new(queue.name, kept);
             if self.spill_queue(walk, MAX_FILE_BYTES.min(budget_bytes / 8))? {
                 has_found_messages = true;
             } else if scope == SpillScope::LargestQueues && queue.spilled == 0 {
-                self.fruitless_lengths
-                    .insert(queue.name, queue.ready_in_memory);
+                self.fruitless_sizes
+                    .insert(queue.name, QueueSize::of(queue));
             }
         }
         Ok(has_found_messages)
     }
 
-    /// Takes out of `queues` those that cannot be spilled, or have changed little since they could
-    /// not.
+    /// Removes from `queues` the staging queues, the queues at their limit on disk, and those that
+    /// have barely grown since a walk found nothing in them.
     fn leave_out_fruitless(&mut self, queues: &mut Vec<LongQueue>) {
-        let earlier_lengths = std::mem::take(&mut self.fruitless_lengths);
+        let earlier_sizes = std::mem::take(&mut self.fruitless_sizes);
         queues.retain(|queue| {
-            if let Some(&length) = earlier_lengths.get(&queue.name)
-                && (length..length + length / 2).contains(&queue.ready_in_memory)
+            if let Some(&earlier) = earlier_sizes.get(&queue.name)
+                && QueueSize::of(queue).has_barely_grown_from(earlier)
             {
-                self.fruitless_lengths.insert(queue.name, length);
+                self.fruitless_sizes.insert(queue.name, earlier);
                 return false;
             }
             let has_room_on_disk =
@@ -159,17 +184,18 @@ impl Spiller {
         });
     }
 
-    /// Spills all that `walk` covers. Returns whether it covered any message.
+    /// Spills all that `walk` covers. Returns whether any message could be copied to disk.
     fn spill_queue(&mut self, mut walk: SpillWalk, file_bytes: u64) -> FacilityResult<bool> {
         if !self.engine.advance_to_spillable(&mut walk)? {
             return Ok(false);
         }
         self.prepare_disk()?;
+        let mut has_copied = false;
         while !walk.is_finished() {
-            self.engine.spill_file(&mut walk, file_bytes)?;
+            has_copied |= self.engine.spill_file(&mut walk, file_bytes)?;
             self.structure.note_spill_progress();
         }
-        Ok(true)
+        Ok(has_copied)
     }
 
     fn prepare_disk(&mut self) -> FacilityResult<()> {
@@ -187,7 +213,11 @@ impl Spiller {
     /// Lets the waiting producers go on. After a full disk, puts to spilled queues are refused.
     /// After any other failure, new messages stay in memory until the next attempt.
     fn note_failure(&mut self, error: &Error) {
-        if matches!(error, Error::Full(_)) {
+        let full_resource = match error {
+            Error::Full(text) => Some(FullResource::named_in(text)),
+            _ => None,
+        };
+        if full_resource == Some(FullResource::Disk) {
             self.structure.set_spill_refusal(Some(Errno::ENOSPC as i32));
         } else {
             self.structure.note_nothing_to_spill();

@@ -106,6 +106,13 @@ impl Chunk {
         })
     }
 
+    /// Frees the spare room of a chunk that will be kept for long.
+    pub(crate) fn shrink_to_fit(&mut self) {
+        self.bytes.truncate(self.run.bytes() as usize);
+        self.bytes.shrink_to_fit();
+        self.messages.shrink_to_fit();
+    }
+
     /// The bytes of one of this chunk's messages.
     #[inline]
     pub(crate) fn body(&self, message: &SpilledMessage) -> &[u8] {

@@ -200,7 +200,7 @@ impl DirectPath {
         })
     }
 
-    /// Whether the permit has been given up since the control region's last answer, or none came.
+    /// Whether the terminal holds no permit. An expired permit still counts as held.
     pub(super) fn lacks_permit(&self) -> bool {
         self.permit.is_none()
     }
