@@ -115,6 +115,8 @@ shared_struct! {
         pub(crate) spill_refusal: AtomicU32,
         /// How much of the memory budget was still in use when no more could be spilled.
         pub(crate) unspillable_bytes: AtomicU64,
+        /// When a reader last found a spill file damaged or missing, in ms since 1970, or 0.
+        pub(crate) spill_unreadable_ms: AtomicU64,
         /// No slot with this number or a higher one has been used.
         pub(crate) slots_used: AtomicU32,
         /// Log files exist up to this position. It is 0 until the log has been started.

@@ -17,6 +17,7 @@
 //!
 //! - `futex` and `spin` are the two ways to wait: asleep, and awake.
 //! - `latch` has [`Latch`], the lock between processes.
+//! - `backoff` has [`Backoff`], with which a waiter stands back from a contended latch.
 //! - `journal` has [`Hold`], which makes changes under a latch so that they can be undone.
 //! - `ecb` has [`Ecb`], an event that wakes one waiter (IBM: event control block).
 //! - `tickets` lets many processes wait for one server.
@@ -38,6 +39,7 @@
 //! - `interrupt` repeats a system call that a signal has interrupted.
 //! - `crash` lets a test kill a process at a chosen line.
 
+mod backoff;
 mod checksum;
 mod child;
 mod crash;
@@ -60,6 +62,7 @@ mod spin;
 mod tickets;
 mod writeback;
 
+pub use backoff::Backoff;
 pub use checksum::{checksum, checksum_after, checksum_of_both};
 pub use child::end_with_parent;
 pub use crash::{crash_point, with_backstop};

@@ -234,3 +234,24 @@ fn nothing_is_open_to_other_users() {
         }
     }
 }
+
+#[test]
+fn up_waits_for_killed_processes_that_the_kernel_is_still_removing() {
+    let group = Group::new(&format!("durability = 'memory'\n{LEAN}")).started();
+    let long = vec![0; 16 << 20];
+    for _ in 0..8 {
+        group.feed("put long --file /dev/stdin", &long).ok();
+        let handles: Vec<_> = group
+            .members()
+            .iter()
+            .filter_map(|member| member.open(&group.home))
+            .collect();
+        // The last process to close a deleted segment frees its memory, which takes time.
+        for handle in &handles {
+            let _ = rustix::process::pidfd_send_signal(handle, Signal::KILL);
+        }
+        group.delete_segments();
+        group.up();
+        group.run("purge long").ok();
+    }
+}

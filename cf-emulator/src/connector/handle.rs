@@ -7,7 +7,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use shm_layout::{Hold, Spin, Word, with_backstop};
+use shm_layout::{Backoff, Hold, Spin, Word, with_backstop};
 
 use super::gather::CommitGatherer;
 use super::identity::ConnectorIdentity;
@@ -38,6 +38,7 @@ pub struct Connector {
     identity: Arc<ConnectorIdentity>,
     pub(super) log_writer: LogWriter,
     pub(super) gatherer: CommitGatherer,
+    backoff: Backoff,
     pub(super) kind: ConnectorKind,
     /// The name of the system (the transaction manager) that the connector works for, padded with
     /// blanks.
@@ -124,6 +125,7 @@ impl Connector {
             identity,
             log_writer: LogWriter::default(),
             gatherer: CommitGatherer::new(),
+            backoff: Backoff::default(),
             kind,
             system: profile.system,
             spin,
@@ -173,7 +175,9 @@ impl Connector {
         let id = self.id();
         let latch = &structure.header.guarded.latch;
         if !latch.try_acquire(id.as_holder()) {
+            self.backoff.before_wait();
             self.await_latch()?;
+            self.backoff.after_wait();
         }
         let hold = Hold::begin(&structure.segment, latch, &structure.header.journal)
             .map_err(|_| DAMAGED_JOURNAL)?;

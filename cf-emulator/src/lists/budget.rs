@@ -12,6 +12,7 @@
 use std::io;
 use std::sync::atomic::Ordering;
 
+use sharedq_group::now_ms;
 use shm_layout::Word;
 
 use super::handles::Sublist;
@@ -35,6 +36,10 @@ const LONG_QUEUE_DIVISOR: u64 = 16;
 
 /// Stands in place of the amount that cannot be spilled, while the spiller does not answer.
 const SUSPENDED: u64 = u64::MAX;
+
+/// An unreadable spill file is reported for this long. The report ends by itself, because a purge
+/// of the file's queue also ends the problem.
+const UNREADABLE_REPORT_MS: u64 = 5 * 60 * 1000;
 
 /// Which queues should be spilled now.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -182,6 +187,18 @@ impl Structure {
             0 => None,
             errno => Some(io::Error::from_raw_os_error(errno.cast_signed())),
         }
+    }
+
+    /// Records that a reader has found a spill file damaged or missing.
+    pub fn note_unreadable_spill_file(&self) {
+        let time = &self.header.published.spill_unreadable_ms;
+        time.store(now_ms(), Ordering::Relaxed);
+    }
+
+    /// Whether a reader has found a spill file damaged or missing in the last few minutes.
+    pub fn has_unreadable_spill_file(&self) -> bool {
+        let time = &self.header.published.spill_unreadable_ms;
+        now_ms().saturating_sub(time.load(Ordering::Relaxed)) < UNREADABLE_REPORT_MS
     }
 
     /// The units that a sublist is charged for what it has in memory.

@@ -39,6 +39,9 @@ impl<'s> Change<'s> {
         place: Place,
     ) -> Result<Entry<'s>, Error> {
         let guarded = &self.structure.header.guarded;
+        // The new entry will be linked behind the last one, and the next read may take the first.
+        self.structure.prefetch(&sublist.block.ready.tail, 1);
+        self.structure.prefetch(&sublist.block.ready.head, 1);
         let entry = self.make_entry(metadata, head)?;
         if let Some((staged, remainders)) = remainder {
             entry.block.remainder.init(staged.number);

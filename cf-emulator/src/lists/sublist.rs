@@ -17,14 +17,27 @@ use crate::change::Change;
 use crate::error::Error;
 use crate::layout::{NONE, SUBLIST_BUCKETS, SublistBlock, target_of};
 use crate::structure::Structure;
+use crate::units::GRANULE_BYTES;
 
 pub(super) const SUBLIST_NOT_IN_TABLE: Error =
     Error::Damaged("a sublist cannot be found by its key");
 
 /// So many granules, each of one cache line, hold an entry with a message of 256 bytes.
-const PREFETCHED_GRANULES: usize = 6;
+const ENTRY_GRANULES: usize = 6;
+
+const SUBLIST_GRANULES: usize = size_of::<SublistBlock>().div_ceil(GRANULE_BYTES);
 
 impl Structure {
+    /// Asks the processor for the first `granules` of the block that `pointer` names.
+    ///
+    /// In a long queue, or among many, a block is seldom in the cache. Asking early for all that
+    /// will be needed saves waiting for one line after the other.
+    #[inline]
+    pub(super) fn prefetch(&self, pointer: &Word32, granules: usize) {
+        let first = pointer.get() as usize;
+        self.granules.prefetch(first..first + granules);
+    }
+
     #[inline]
     fn sublist_bucket(&self, key: &SublistKey) -> &Word32 {
         &self.header.sublist_buckets[hash(key) as usize % SUBLIST_BUCKETS]
@@ -33,7 +46,9 @@ impl Structure {
     /// The word of the hash table that points to the sublist of `key`, if there is such a sublist.
     #[inline]
     fn pointer_to_sublist(&self, key: &SublistKey) -> Result<Option<&Word32>, Error> {
-        self.search_bucket(self.sublist_bucket(key), |number| {
+        let bucket = self.sublist_bucket(key);
+        self.prefetch(bucket, SUBLIST_GRANULES);
+        self.search_bucket(bucket, |number| {
             let sublist = self.sublist(number)?;
             if sublist.key() == *key {
                 Ok(BucketProbe::Found)
@@ -155,16 +170,13 @@ impl<'s> Change<'s> {
     /// [`Error::Damaged`] if the sublist and its first entry disagree.
     #[inline]
     pub fn first_ready(&self, sublist: Sublist<'s>) -> Result<Option<Entry<'s>>, Error> {
-        // In a long queue, or among many, the entry is seldom in the processor's cache. Asking for
-        // all
-        // of its first lines at once saves waiting for one after the other.
-        let head = sublist.block.ready.head.get() as usize;
         self.structure
-            .granules
-            .prefetch(head..head + PREFETCHED_GRANULES);
+            .prefetch(&sublist.block.ready.head, ENTRY_GRANULES);
         let first = self.structure.entry_at(&sublist.block.ready.head)?;
         let is_sound = match first {
             Some(entry) => {
+                // Taking this entry changes the next one.
+                self.structure.prefetch(&entry.block.node.next, 1);
                 entry.belongs_to(sublist) && target_of(&entry.block.node.previous).is_none()
             }
             None => sublist.ready_in_memory() == 0,

@@ -84,6 +84,9 @@ impl Engine {
                 None => Ok(false),
             })?;
         if is_still_there {
+            if matches!(error, cf_emulator::Error::Failed(_)) {
+                self.structure().note_unreadable_spill_file();
+            }
             return Err(error.into());
         }
         Ok(None)

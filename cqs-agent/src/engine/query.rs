@@ -62,6 +62,7 @@ impl Engine {
                 budget_used: budget_use.used_bytes,
                 messages: spilled.messages,
                 bytes: spilled.bytes,
+                has_unreadable_file: change.structure().has_unreadable_spill_file(),
             })
         })?;
         Ok(report)

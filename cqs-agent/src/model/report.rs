@@ -127,4 +127,6 @@ pub struct SpillReport {
     pub messages: u64,
     /// The disk space that those messages take, in bytes.
     pub bytes: u64,
+    /// Whether a reader has been unable to read a spill file in the last five minutes.
+    pub has_unreadable_file: bool,
 }

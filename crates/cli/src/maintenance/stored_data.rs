@@ -105,7 +105,7 @@ fn salvaged_as_json(salvaged: &SalvageReport) -> Value {
 
 fn salvaged_as_text(salvaged: &SalvageReport) -> String {
     format!(
-        "kept {} messages; passed over {} damaged stretches of log, \
+        "kept {} messages; passed over {} damaged stretches of log or spill files, \
          and {} operations that depended on lost ones\n\
          a message put in such a stretch is lost, and one deleted there will be delivered again\n\
          the old files are in {:?}\n",

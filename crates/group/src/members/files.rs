@@ -103,6 +103,14 @@ impl MemberLock {
         locked_files.insert(path.clone(), file);
         Ok(Some(Self { path }))
     }
+
+    /// Another descriptor of the locked file would drop the lock when it is closed, so the caller
+    /// borrows this one.
+    pub(super) fn with_file(&self, work: impl FnOnce(&File)) {
+        if let Some(file) = LOCKED_FILES.lock().get(&self.path) {
+            work(file);
+        }
+    }
 }
 
 impl Drop for MemberLock {

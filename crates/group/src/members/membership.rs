@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 
 use super::files::{MemberFile, MemberLock};
 use super::id::MemberId;
+use super::predecessor::succeed_last_holder;
 use crate::error::Error;
 use crate::home::Home;
 
@@ -33,6 +34,7 @@ impl MemberId {
         loop {
             let path = MemberFile::Alive.path(home, &self);
             if let Some(lock) = MemberLock::try_acquire(home, path)? {
+                lock.with_file(succeed_last_holder);
                 return Ok(Membership {
                     member_id: self,
                     home: home.clone(),

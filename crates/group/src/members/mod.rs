@@ -10,6 +10,7 @@
 //! | `id` | [`Role`] and [`MemberId`], which name a member |
 //! | `files` | a member's files, and the locks on them |
 //! | `membership` | joins the group, as the calling process |
+//! | `predecessor` | waits until the last process with the same id has gone |
 //! | `member` | finds, signals and waits for other members |
 //! | `hold` | keeps a member stopped |
 
@@ -18,6 +19,7 @@ mod hold;
 mod id;
 mod member;
 mod membership;
+mod predecessor;
 
 pub use id::{MemberId, Role};
 pub use member::{Member, await_exit, list};

@@ -55,6 +55,11 @@ fn structure_problems(structures: &[StructureUsage]) -> Vec<String> {
                 "the log of {name} cannot be written, or cannot grow"
             ));
         }
+        if structure.spill.has_unreadable_file {
+            problems.push(format!(
+                "a spill file of {name} cannot be read; `sharedq verify` says which"
+            ));
+        }
     }
     problems
 }
