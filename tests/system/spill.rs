@@ -534,7 +534,8 @@ fn a_damaged_or_missing_spill_file_stops_only_its_queue_until_a_salvage() {
         error.to_string().contains("is damaged at byte 0"),
         "{error}"
     );
-    group.run("status --check").fails(1, &["spill file"]);
+    let health = group.run("status --check").fails(1, &[]);
+    assert!(health.text().contains("spill file"));
     fill(&client, "other", 0..10);
     drain(&client, "other", 0..10);
 

@@ -14,7 +14,9 @@ use shm_layout::Word;
 use crate::change::Change;
 use crate::disk::FreeSpace;
 use crate::purpose::Purpose;
+use crate::size_class::MIN_BLOCK_BYTES;
 use crate::structure::Structure;
+use crate::units::bytes_of;
 
 /// The size of a record that deletes one message, with the sequence number of its commit.
 pub const DELETE_RECORD_BYTES: u64 = 104;
@@ -76,9 +78,11 @@ impl Structure {
         let guarded = &self.header.guarded;
         let blocks = guarded.blocks.get();
         let stored_values = guarded.stored_values.len.get();
+        // A damaged count must not make the facility fill the disk with log files.
+        let most_blocks = bytes_of(self.capacity()) / MIN_BLOCK_BYTES as u64;
         Backlog {
-            messages: blocks.saturating_sub(stored_values).into(),
-            delayed: guarded.timers.get().into(),
+            messages: most_blocks.min(blocks.saturating_sub(stored_values).into()),
+            delayed: most_blocks.min(guarded.timers.get().into()),
             spilled: guarded.spilled.messages.get(),
         }
     }
