@@ -451,6 +451,8 @@ shared_struct! {
     /// A stored value: a number that is remembered under a key for a time.
     pub(crate) struct StoredValueBlock {
         pub(crate) node: BlockNode,
+        /// A check value over the key, the value and the expiry.
+        pub(crate) seal: Word32,
         pub(crate) next_in_bucket: Word32,
         pub(crate) key: Bytes<16>,
         /// The sublist to which the block's space is charged, or `NONE`.

@@ -182,6 +182,31 @@ fn an_overwritten_message_is_never_delivered_and_verify_notices_it() {
 }
 
 #[test]
+fn an_overwritten_sequence_guard_does_not_make_a_put_look_like_a_repeat() {
+    // Where the key, the value and the expiry are in the guard's block.
+    const FIELD_OFFSETS: [usize; 3] = [20, 40, 48];
+    let group = Group::new(&format!("{SMALL}{LEAN}")).started();
+    let client = group.client();
+    let mut expected = Vec::new();
+    for offset in FIELD_OFFSETS {
+        client.put("jobs", "before").unwrap();
+        let bytes = fs::read(group.segment()).unwrap();
+        let guard = memchr::memmem::rfind(&bytes, b"KRAM").unwrap();
+        overwrite(&group.segment(), guard + offset, &1000_u32.to_le_bytes());
+        client.put("jobs", "after").unwrap();
+        expected.extend(["before", "after"]);
+        assert_eq!(contents(&client, "jobs"), expected);
+    }
+    assert_eq!(
+        group
+            .messages()
+            .matches("a stored value was overwritten")
+            .count(),
+        FIELD_OFFSETS.len()
+    );
+}
+
+#[test]
 fn rubbish_anywhere_in_the_segment_loses_and_changes_no_message() {
     let group = Group::new(&format!(
         "{SMALL}size = '1MiB'\nstall_limit = '20s'\n{LEAN}"
@@ -201,6 +226,8 @@ fn rubbish_anywhere_in_the_segment_loses_and_changes_no_message() {
             .unwrap();
         // Words that are in use, since most of a segment is zeros that nothing reads.
         let (segment, bytes) = (group.segment(), fs::read(group.segment()).unwrap());
+        // The file stays open, because the first overwrite may already have it replaced.
+        let file = fs::File::options().write(true).open(segment).unwrap();
         let start = memchr::memmem::find(&bytes, b"RTNE").unwrap();
         let used: Vec<usize> = (0..1024)
             .chain(start - 1024..start + 8192)
@@ -215,7 +242,8 @@ fn rubbish_anywhere_in_the_segment_loses_and_changes_no_message() {
             };
             let offset = *random.choice(&used).unwrap();
             println!("writing {word:#x} at {offset}, with the first entry at {start}");
-            overwrite(&segment, offset, &word.to_le_bytes());
+            file.write_all_at(&word.to_le_bytes(), offset as u64)
+                .unwrap();
         }
         let mut delivered = Vec::new();
         eventually("every message comes", || {
@@ -226,7 +254,11 @@ fn rubbish_anywhere_in_the_segment_loses_and_changes_no_message() {
             delivered.len() >= bodies.len()
         });
         assert!(delivered == bodies);
-        eventually("it verifies", || group.run("verify").status.success());
+        // With a damaged header the structure cannot be opened, until the facility replaces it.
+        eventually("it verifies", || {
+            let verified = group.run("verify --json");
+            verified.status.success() && verified.json()["structure_checked"] == true
+        });
         let now = client.status().unwrap().structure.epoch;
         rebuilds += usize::from(std::mem::replace(&mut epoch, now) != now);
         group.extend_deadline();

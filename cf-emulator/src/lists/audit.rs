@@ -209,7 +209,7 @@ impl<'c, 's> StructureAudit<'c, 's> {
         let mut charged_count = 0;
         for number in self.visit_list(&guarded.stored_values)? {
             structure.show_progress();
-            let block = structure.value_block(number)?;
+            let block = structure.sealed_value_block(number)?;
             let pointer = structure.pointer_to_value(&block.key.to_array())?;
             if pointer.map(Word::get) != Some(number) {
                 return Err(VALUE_NOT_IN_TABLE);

@@ -23,8 +23,18 @@ pub(super) const VALUE_NOT_IN_TABLE: Error =
 pub type ValueKey = [u8; 16];
 
 impl Structure {
-    pub(super) fn value_block(&self, number: u32) -> Result<&StoredValueBlock, Error> {
+    fn value_block(&self, number: u32) -> Result<&StoredValueBlock, Error> {
         self.checked_block(number, BlockKind::StoredValue)
+    }
+
+    /// The block `number`, checked against its seal. An overwritten value could otherwise make a
+    /// new commit look like a repeat, which would be acknowledged and dropped.
+    pub(super) fn sealed_value_block(&self, number: u32) -> Result<&StoredValueBlock, Error> {
+        let block = self.value_block(number)?;
+        if block.seal.get() != seal_of(block) {
+            return Err(Error::Damaged("a stored value was overwritten"));
+        }
+        Ok(block)
     }
 
     fn value_bucket(&self, key: &ValueKey) -> &Word32 {
@@ -34,7 +44,7 @@ impl Structure {
     /// The word of the hash table that points to the value of `key`, if there is such a value.
     pub(super) fn pointer_to_value(&self, key: &ValueKey) -> Result<Option<&Word32>, Error> {
         self.search_bucket(self.value_bucket(key), |number| {
-            let block = self.value_block(number)?;
+            let block = self.sealed_value_block(number)?;
             if block.key.to_array() == *key {
                 Ok(BucketProbe::Found)
             } else {
@@ -42,6 +52,12 @@ impl Structure {
             }
         })
     }
+}
+
+#[inline]
+fn seal_of(block: &StoredValueBlock) -> u32 {
+    let numbers = [block.value.get(), block.expires_ms.get()].map(u64::to_le_bytes);
+    (hash(numbers.as_flattened()) ^ hash(&block.key.to_array())) as u32
 }
 
 impl<'s> Change<'s> {
@@ -91,6 +107,7 @@ impl<'s> Change<'s> {
         let block = self.structure.value_block(number)?;
         self.hold.set(&block.value, value);
         self.hold.set(&block.expires_ms, expires_ms);
+        self.hold.set(&block.seal, seal_of(block));
         Ok(())
     }
 
@@ -121,7 +138,7 @@ impl<'s> Change<'s> {
         let mut freed_count = 0;
         for _ in 0..all_values.len.get().min(limit) {
             let number = all_values.head.get();
-            let block = structure.value_block(number)?;
+            let block = structure.sealed_value_block(number)?;
             if block.expires_ms.get() > now_ms {
                 self.move_to_back(all_values, number)?;
             } else {
